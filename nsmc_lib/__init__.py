@@ -1,0 +1,29 @@
+"""Nested sampling via sequential Monte Carlo. The names listed here are the public interface."""
+
+from nsmc_lib.checks import ConvergenceError, ModelError
+from nsmc_lib.model import Model
+from nsmc_lib.prior import Prior, UnitCube
+from nsmc_lib.result import Result, Schedule
+from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.nested_sampling import nested_sampling
+from nsmc_lib.samplers.ns_smc import ns_smc
+from nsmc_lib.samplers.tempering import ata_smc, ta_smc
+
+__all__ = [
+    "ConvergenceError",
+    "CoordinateWalk",
+    "Model",
+    "ModelError",
+    "Prior",
+    "RandomWalk",
+    "Result",
+    "Schedule",
+    "UnitCube",
+    "ans_smc",
+    "ata_smc",
+    "nested_sampling",
+    "ns_smc",
+    "ta_smc",
+]

@@ -1,0 +1,53 @@
+"""The library's errors, and checks of the arguments that the samplers share."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import psutil
+
+Seed = int | np.random.SeedSequence | np.random.Generator
+
+
+class ModelError(ValueError):
+    """The prior or the likelihood does not do what a Model needs."""
+
+
+class ConvergenceError(RuntimeError):
+    """A run could not reach an estimate that deserves to be reported."""
+
+
+def count(name: str, value: Any, minimum: int) -> int:
+    """`value` as an int. 1e3 counts as a whole number."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value).is_integer() and value >= minimum):
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
+    if not (isinstance(value, numbers.Real) and (0 < float(value) < 1 or allow_zero and not value)):
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    if value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}")
+    return str(value)
+
+
+def population(n_particles: Any, ndim: int, minimum: int) -> int:
+    n = count("n_particles", n_particles, minimum)
+    needed = 5 * 8 * n * (ndim + 2)  # a move holds about five copies of the particles
+    if needed > 1e8 and needed > psutil.virtual_memory().total:
+        raise ValueError(f"n_particles={n:,} needs {needed / 1e9:,.0f} GB, too much for memory")
+    return n
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    if isinstance(seed, np.random.Generator):
+        return seed
+    if not isinstance(seed, np.random.SeedSequence):
+        seed = count("seed", seed, 0)
+    return np.random.Generator(np.random.SFC64(seed))

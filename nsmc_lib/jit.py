@@ -1,0 +1,113 @@
+"""Glue that lets one piece of algorithm code run either compiled or in plain Python.
+
+Densities, proposals and targets are named tuples with `@compiled` methods. An algorithm marked
+`@dual` is compiled whole when all that it is given is of that kind. Given a reader's Python
+model, the same lines are interpreted.
+"""
+
+import functools
+import hashlib
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import overload_method, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
+# Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
+# function may not allocate, and pays for no reference counts.
+_INNER_OPTIONS = _OPTIONS | {"forceinline": True, "_nrt": False}
+_method_names: set[str] = set()
+
+
+@functools.cache
+def _source_hash() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(s for s in sources if b"nsmc_lib.jit" in s)).hexdigest()[:10]
+
+
+def _cached(function: Any, label: str = "", **options: Any) -> Any:
+    """Compile on first use, under a cache name that changes with any of nsmc_lib.jit's users.
+
+    Numba alone watches one file, so it would serve stale copies of functions inlined from others.
+    """
+    copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__qualname__}{label}_{_source_hash()}"
+    return numba.njit(copy, cache=True, **options)
+
+
+def _register_method(method: Any) -> None:
+    """Let compiled code call any named tuple's method of this name and signature."""
+
+    @functools.wraps(method)
+    def look_up(self: Any, *args: Any) -> Any:
+        return getattr(self.instance_class, method.__name__).py_func
+
+    tuples = numba.types.BaseNamedTuple
+    overload_method(tuples, method.__name__, strict=False, jit_options=_INNER_OPTIONS)(look_up)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function or named-tuple method that allocates nothing."""
+    if "." in function.__qualname__ and function.__name__ not in _method_names:
+        _method_names.add(function.__name__)
+        _register_method(function)
+    return cast(Function, _cached(function, **_INNER_OPTIONS))
+
+
+def vectorised(function: Function) -> Function:
+    """Compile a function that may allocate, and whose sums may be reordered for speed."""
+    return cast(Function, _cached(function, error_model="numpy", fastmath={"contract", "reassoc"}))
+
+
+def inlined(function: Function) -> Function:
+    """Plain Python, unless it is called from compiled code. It may allocate."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def dual(function: Function) -> Function:
+    """Compile `function(density, proposal, target, ...)` if density and proposal allow it."""
+
+    @functools.cache
+    def version(*kinds: Any) -> Any:
+        if not all(hasattr(m, "py_func") for m in (kinds[0].fill_log_prior, kinds[1].propose)):
+            return function
+        # One cache file a combination, so that workers compiling at once can't mix them up.
+        return _cached(function, "".join(f"_{kind.__name__}" for kind in kinds), **_OPTIONS)
+
+    @functools.wraps(function)
+    def call(density: Any, proposal: Any, target: Any, *args: Any) -> Any:
+        run = version(type(density), type(proposal), type(target))
+        return run(density, proposal, target, *args)
+
+    return cast(Function, call)
+
+
+@compiled
+def exp(x: float) -> float:
+    """exp(x) to 1e-15 for |x| < 700, clamped beyond. Unlike libm's, loops over it vectorise."""
+    x = min(max(x, -700.0), 700.0)
+    power = np.floor(x * 1.4426950408889634 + 0.5)
+    r = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10  # ln 2, in two parts
+    r2 = r * r
+    even = 1 / 720 + r2 * (1 / 40320 + r2 * (1 / 3628800 + r2 * (1 / 479001600)))
+    odd = 1 / 5040 + r2 * (1 / 362880 + r2 * (1 / 39916800))
+    even = 1 + r2 * (1 / 2 + r2 * (1 / 24 + r2 * even))
+    odd = 1 + r2 * (1 / 6 + r2 * (1 / 120 + r2 * odd))
+    return (even + r * odd) * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+
+
+@compiled
+def log1p(x: float) -> float:
+    """log(1 + x) to 1e-15 for x in [0, 1], by the series for 2 atanh(s). It vectorises too."""
+    s = x / (2 + x)
+    t = s * s
+    t2, t4 = t * t, t * t * (t * t)
+    low = 1 + t / 3 + t2 * (1 / 5 + t / 7) + t4 * (1 / 9 + t / 11 + t2 * (1 / 13 + t / 15))
+    high = 1 / 17 + t / 19 + t2 * (1 / 21 + t / 23) + t4 * (1 / 25 + t / 27 + t2 / 29)
+    return 2 * s * (low + t4 * t4 * high)

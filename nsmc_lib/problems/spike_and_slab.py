@@ -1,0 +1,142 @@
+"""Section 6.1: a narrow Gaussian on a wide one, under a uniform prior on the unit ball.
+
+Other dimensions, widths and weights give the teaching notebooks toys with known answers.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.jit import compiled, exp, log1p
+from nsmc_lib.model import CompiledModel
+from nsmc_lib.particles import Particles, Workspace
+from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
+from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Constraint, Target
+from nsmc_lib.stream import Stream, stream_from
+
+COORDINATE_WALK = CoordinateWalk([1 / 10, 1 / 40])
+
+
+class SpikeAndSlab(CompiledModel):
+    """L(x) = a_1 N(x; 0, sigma_1^2 I) + a_2 N(x; 0, sigma_2^2 I). The defaults are the paper's."""
+
+    def __init__(
+        self,
+        ndim: int = 10,
+        sigmas: Sequence[float] = (0.1, 0.01),
+        weights: Sequence[float] = (0.1, 0.9),
+    ) -> None:
+        self.sigmas, self.weights = np.array(sigmas, dtype=float), np.array(weights, dtype=float)
+        self.log_volume = ndim / 2 * math.log(math.pi) - math.lgamma(ndim / 2 + 1)
+        peaks = np.log(self.weights) - ndim / 2 * np.log(2 * np.pi * self.sigmas**2)
+        rates = 0.5 / self.sigmas**2
+        density = _TwoGaussians(-self.log_volume, *peaks.tolist(), *rates.tolist())
+        self.log_peak = float(np.logaddexp(*peaks))
+        self.exact_sampler = _ExactSampler(density)
+
+        def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+            x = np.empty((ndim, n))
+            _fill_ball(x, 1.0, stream_from(rng))
+            return x.T
+
+        super().__init__(density, sample)
+
+    def evidence(self, prior_mass: float | np.ndarray = 1.0) -> float | np.ndarray:
+        """The true Z, or the part of it inside the likelihood contour that holds `prior_mass`."""
+        from scipy.special import gammainc
+
+        square = np.asarray(prior_mass)[..., None] ** (2 / self.ndim)
+        inside = gammainc(self.ndim / 2, square / (2 * self.sigmas**2))
+        return inside @ self.weights / math.exp(self.log_volume)
+
+    def log_likelihood_at(self, log_prior_mass: np.ndarray) -> np.ndarray:
+        """log L on the contours that hold these log prior masses."""
+        points = np.zeros((np.size(log_prior_mass), self.ndim))
+        points[:, 0] = np.exp(np.ravel(log_prior_mass) / self.ndim)
+        return self.log_likelihood(points).reshape(np.shape(log_prior_mass))
+
+
+class _TwoGaussians(NamedTuple):
+    log_height: float  # of the prior
+    slab_peak: float
+    spike_peak: float
+    slab_rate: float
+    spike_rate: float
+
+    @compiled
+    def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
+        _square_radii(x, out)
+        for i in range(out.size):
+            out[i] = self.log_height if out[i] <= 1 else -np.inf
+
+    @compiled
+    def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
+        _square_radii(x, out)
+        for i in range(out.size):
+            slab = self.slab_peak - self.slab_rate * out[i]
+            spike = self.spike_peak - self.spike_rate * out[i]
+            out[i], gap = max(slab, spike), abs(slab - spike)
+            if gap < 37:  # beyond that, the smaller term is lost in rounding
+                out[i] += log1p(exp(-gap))
+
+
+class _ExactSampler(NamedTuple):
+    """Proposes from the constrained prior itself, a smaller ball, so one step is an exact draw."""
+
+    density: _TwoGaussians
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        if not isinstance(target, Constraint):
+            raise ValueError("The exact sampler draws from constrained priors, not tempered ones")
+        return Move((self,), 1)
+
+    @compiled
+    def propose(self, x: np.ndarray, work: Workspace, target: Constraint, rng: Stream) -> None:
+        _fill_ball(work.candidates.x, np.sqrt(_square_radius(self.density, target.level)), rng)
+
+    @compiled
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        return True  # nothing depends on the live points
+
+
+@compiled
+def _square_radii(x: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.size):
+        out[i] = 0.0
+    for j in range(x.shape[0]):
+        for i in range(out.size):
+            out[i] += x[j, i] * x[j, i]
+
+
+@compiled
+def _square_radius(density: _TwoGaussians, level: float) -> float:
+    """Where log L = level, within the unit ball. log L is convex in r^2, so Newton is safe."""
+    _, slab_peak, spike_peak, slab_rate, spike_rate = density
+    square = max((slab_peak - level) / slab_rate, (spike_peak - level) / spike_rate, 0.0)
+    for _ in range(50):
+        if square >= 1:
+            return 1.0
+        slab = np.exp(slab_peak - slab_rate * square - level)
+        spike = np.exp(spike_peak - spike_rate * square - level)
+        excess = np.log(slab + spike)
+        square += excess * (slab + spike) / (slab * slab_rate + spike * spike_rate)
+        if excess < 1e-9:
+            break
+    return min(max(square, 0.0), 1.0)
+
+
+@compiled
+def _fill_ball(x: np.ndarray, radius: float, rng: Stream) -> None:
+    ndim, n = x.shape
+    for i in range(n):
+        square = 0.0
+        for j in range(ndim):
+            x[j, i] = rng.normal()
+            square += x[j, i] * x[j, i]
+        scale = radius * np.exp(-rng.exponential() / ndim) / np.sqrt(square)
+        for j in range(ndim):
+            x[j, i] *= scale

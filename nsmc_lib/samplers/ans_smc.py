@@ -1,0 +1,88 @@
+"""Algorithm 3: NS-SMC with its thresholds, kernels and stopping time chosen as it goes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.model import Model
+from nsmc_lib.result import Result, normalise
+from nsmc_lib.samplers.kernels.metropolis import Kernel
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.limits import is_exhausted
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.shells import Shells
+from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+
+
+def ans_smc(
+    model: Model,
+    n_particles: int = 1000,
+    *,
+    seed: checks.Seed,
+    n_steps: int | None = None,
+    kernel: Kernel | None = None,
+    resampling: str = "multinomial",
+    waste_free: bool = False,
+    alpha: float = math.exp(-1),
+    epsilon: float = 1e-5,
+    stop_above: float = math.inf,
+) -> Result:
+    """ANS-SMC with N = `n_particles` and r = `n_steps` MCMC steps a level.
+
+    A fraction `alpha` survives each threshold. The run ends once the share of Z estimated to lie
+    ahead is at most `epsilon`, or once a log threshold exceeds `stop_above`. With `waste_free`,
+    every state of the N chains joins the next population, at no further evaluations.
+    """
+    run = Run(model, n_particles, seed, n_steps, resampling, waste_free)
+    alpha = checks.fraction("alpha", alpha)
+    epsilon = checks.fraction("epsilon", epsilon, allow_zero=stop_above < math.inf)
+    if _n_discarded(run.n, alpha) < 1:
+        raise ValueError(f"n_particles={run.n} is too few for alpha={alpha:.3g} to discard any")
+
+    def is_done(threshold: Constraint, remaining: float) -> bool:
+        return (epsilon > 0 and remaining <= epsilon) or threshold.level > stop_above
+
+    return climb(run, kernel or RandomWalk(), alpha, is_done)
+
+
+def climb(
+    run: Run, kernel: Kernel, alpha: float, is_done: Callable[[Constraint, float], bool]
+) -> Result:
+    """The loop of Algorithm 3, for any stopping rule."""
+    shells, threshold = Shells(), UNCONSTRAINED
+    particles = run.draw()
+    surviving = alpha / run.oversampling
+    while True:
+        log_likelihood = particles.log_likelihood
+        ties = threshold.tie_breakers(log_likelihood, run.rng)
+        threshold = _order_statistic(log_likelihood, ties, _n_discarded(particles.n, surviving))
+        survives = threshold.admits(log_likelihood, ties)
+
+        log_ahead = shells.log_mass - math.log(particles.n) + normalise(log_likelihood[survives])[1]
+        shells.peel(particles, survives)
+        remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, shells.log_evidence)))
+
+        weights = survives.astype(float)
+        move = kernel.fit(run, particles, weights, threshold)
+        particles = run.resample_and_move(particles, weights, threshold, move)
+        if is_done(threshold, remaining) or is_exhausted(
+            run, particles, shells.log_mass, remaining
+        ):
+            break
+        surviving = alpha
+    shells.close(particles)
+    return shells.result(run)
+
+
+def _n_discarded(n: int, alpha: float) -> int:
+    # The nudge keeps alpha = (N - 1) / N from rounding down to no particle at all.
+    return min(math.floor(n * (1 - alpha) + 1e-9), n - 1)
+
+
+def _order_statistic(log_likelihood: np.ndarray, ties: np.ndarray, k: int) -> Constraint:
+    """The k-th smallest pair (log L, V)."""
+    level = np.partition(log_likelihood, k - 1)[k - 1]
+    n_below = np.count_nonzero(log_likelihood < level)
+    return Constraint(float(level), float(np.sort(ties[log_likelihood == level])[k - 1 - n_below]))

@@ -1,0 +1,47 @@
+"""The coordinate walk of Section 6.1."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.jit import compiled
+from nsmc_lib.particles import Particles, Workspace
+from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Target
+from nsmc_lib.stream import Stream
+
+
+class CoordinateWalk:
+    """Adds h times a standard normal to one random coordinate, h drawn from `step_sizes`."""
+
+    def __init__(self, step_sizes: float | Sequence[float]) -> None:
+        sizes = np.array(step_sizes, dtype=float).ravel()
+        if not (sizes.size and np.all((sizes > 0) & (sizes < np.inf))):
+            raise ValueError(f"step_sizes must be positive numbers, not {step_sizes!r}")
+        self._proposals = (CoordinateStep(sizes),)
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        return Move(self._proposals, run.n_steps)
+
+
+class CoordinateStep(NamedTuple):
+    sizes: np.ndarray
+
+    @compiled
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        y = work.candidates.x
+        ndim, n = y.shape
+        for j in range(ndim):
+            for i in range(n):
+                y[j, i] = x[j, i]
+        for i in range(n):
+            # One uniform makes both choices: its whole part, then what is left over.
+            u = rng.uniform() * ndim
+            j = np.uint32(u)
+            y[j, i] += self.sizes[np.uint32((u - j) * self.sizes.size)] * rng.normal()
+
+    @compiled
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        return True  # nothing depends on the live points

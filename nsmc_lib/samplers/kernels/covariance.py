@@ -1,0 +1,63 @@
+"""Triangular square roots of covariances, found without forming the covariance.
+
+Squaring would lose a direction that is 1e-8 times thinner than the others.
+"""
+
+import numpy as np
+
+from nsmc_lib.jit import compiled, vectorised
+
+
+@vectorised
+def mean_and_root(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean of the columns of x, and lower-triangular R with R R' their covariance."""
+    ndim, n = x.shape
+    total = 0.0
+    for i in range(n):
+        total += weights[i]
+    scales = np.empty(n)
+    for i in range(n):
+        scales[i] = np.sqrt(weights[i] / total)
+    mean, root, rows = np.zeros(ndim), np.zeros((ndim, ndim)), np.empty((ndim, n))
+    for j in range(ndim):  # modified Gram-Schmidt on the centred rows
+        row = rows[j]
+        for i in range(n):
+            row[i] = x[j, i] * scales[i]
+        mean[j] = _project_out(row, scales)
+        for k in range(j):
+            root[j, k] = _project_out(row, rows[k])
+        square = 0.0
+        for i in range(n):
+            square += row[i] * row[i]
+        root[j, j] = np.sqrt(square)
+        inverse = 1 / root[j, j] if square > 0 else 0.0
+        for i in range(n):
+            row[i] *= inverse
+    return mean, root
+
+
+@vectorised
+def _project_out(row: np.ndarray, unit: np.ndarray) -> float:
+    dot = 0.0
+    for i in range(row.size):
+        dot += row[i] * unit[i]
+    for i in range(row.size):
+        row[i] -= dot * unit[i]
+    return dot
+
+
+@compiled
+def rank_one_update(root: np.ndarray, v: np.ndarray, weight: float) -> bool:
+    """Turn R R' into R R' + weight v v', overwriting v. False if too little would be left."""
+    for k in range(v.size):
+        shift = v[k] / root[k, k]
+        growth = 1 + weight * shift * shift
+        if not 1e-4 < growth < np.inf:
+            return False
+        stretch = np.sqrt(growth)
+        weight /= growth
+        for j in range(k + 1, v.size):
+            v[j] -= shift * root[j, k]
+            root[j, k] = stretch * (root[j, k] + weight * shift * v[j])
+        root[k, k] *= stretch
+    return True

@@ -1,0 +1,65 @@
+"""The random walk of Section 6.2, shaped by the particles' covariance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.jit import compiled
+from nsmc_lib.particles import Particles, Workspace
+from nsmc_lib.samplers.kernels.covariance import mean_and_root, rank_one_update
+from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Target
+from nsmc_lib.stream import Stream
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """Proposes from N(x, scale^2 / d times the covariance of the particles)."""
+
+    scale: float = 2.38
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale < np.inf:
+            raise ValueError(f"scale must be a positive number, not {self.scale!r}")
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        mean, root = mean_and_root(particles.x, weights)
+        return Move((GaussianStep(root, self.scale / len(mean) ** 0.5, mean),), run.n_steps)
+
+
+class GaussianStep(NamedTuple):
+    root: np.ndarray
+    scale: float
+    mean: np.ndarray
+
+    @compiled
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        y = work.candidates.x
+        ndim, n = y.shape
+        for j in range(ndim):
+            rng.fill_normal(y[j])
+        for j in range(ndim - 1, -1, -1):  # last row first: the rows above still hold the noise
+            row, weights = y[j], self.root[j]
+            for i in range(n):
+                row[i] *= weights[j]
+            for k in range(j):
+                weight = weights[k]
+                for i in range(n):
+                    row[i] += weight * y[k, i]
+            for i in range(n):
+                row[i] = x[j, i] + self.scale * row[i]
+
+    @compiled
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        """Track the covariance of n live points as `new` replaces `old`. False asks for a refit."""
+        for j in range(spare.size):
+            spare[j] = new[j] - self.mean[j]
+            self.mean[j] += spare[j] / (n + 1)
+        if not rank_one_update(self.root, spare, 1 / (n + 1)):
+            return False
+        for j in range(spare.size):
+            spare[j] = old[j] - self.mean[j]
+            self.mean[j] -= spare[j] / n
+        return rank_one_update(self.root, spare, -(n + 1) / n**2)

@@ -1,0 +1,55 @@
+"""What keeps an adaptive run from going on for ever, or from reporting nonsense."""
+
+import numpy as np
+
+from nsmc_lib.checks import ConvergenceError, ModelError
+from nsmc_lib.jit import compiled
+from nsmc_lib.particles import Particles
+from nsmc_lib.samplers.run import Run
+
+MAX_ZERO_TRIES = 300_000
+_FLOAT_STEPS = 64 * np.finfo(float).eps
+_TINY = 1e-140  # squares underflow soon after
+
+
+def zero_everywhere(n_tried: int) -> ModelError:
+    return ModelError(
+        f"The likelihood is zero (log-likelihood -inf) at all {n_tried:,} points tried. "
+        "Check it, or narrow the prior to where it is positive."
+    )
+
+
+def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: float) -> bool:
+    """Whether floats can resolve no more. An error if much of Z (`remaining`) still lies ahead."""
+    if np.isnan(remaining):  # 0 / 0: nothing has been found yet
+        if run.n_evaluations >= MAX_ZERO_TRIES:
+            raise zero_everywhere(run.n_evaluations)
+        return False
+    ahead = f"{remaining:.1%} of the evidence seen so far still lay ahead"
+    if log_mass < -1000 - 100 * run.model.ndim:
+        raise ConvergenceError(
+            f"The run did not converge: at log prior mass {log_mass:.0f}, {ahead}. "
+            "The evidence may be infinite."
+        )
+    j, width = collapsed_coordinate(particles.x)
+    if j >= 0 and remaining > (1e-6 if width < _TINY else 1e-3):
+        raise ConvergenceError(
+            f"The run did not converge: the particles collapsed in parameter {j}, to a width of "
+            f"{width:.1e}, while {ahead}, so the estimate is not to be trusted. The evidence may "
+            "be infinite, a peak narrower than a float, or the particles too few."
+        )
+    return j >= 0
+
+
+@compiled
+def collapsed_coordinate(x: np.ndarray) -> tuple[int, float]:
+    """A coordinate in which the particles differ by only a few floats, and that width; or -1."""
+    for j in range(x.shape[0]):
+        limit, width = max(_FLOAT_STEPS * abs(x[j, 0]), _TINY), 0.0
+        for i in range(x.shape[1]):
+            width = max(width, abs(x[j, i] - x[j, 0]))
+            if width > limit:
+                break
+        if 0 < width <= limit:  # exact copies of one particle say nothing about resolution
+            return j, width
+    return -1, 0.0

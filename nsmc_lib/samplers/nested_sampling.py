@@ -1,0 +1,168 @@
+"""Algorithm 1: nested sampling, with the weights of NS or of NS*."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.jit import compiled, dual
+from nsmc_lib.model import Density, Model
+from nsmc_lib.particles import Particles, copy_range, empty, join, workspace
+from nsmc_lib.result import Result, normalise
+from nsmc_lib.samplers.kernels.metropolis import Kernel, metropolis_step
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.limits import is_exhausted
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.stream import Stream
+
+WEIGHTINGS = ("NS", "NS*")
+
+
+def nested_sampling(
+    model: Model,
+    n_particles: int = 1000,
+    *,
+    seed: checks.Seed,
+    n_steps: int | None = None,
+    kernel: Kernel | None = None,
+    weighting: str = "NS",
+    fill_in: bool = True,
+    epsilon: float = 1e-8,
+    max_evaluations: int | None = None,
+) -> Result:
+    """Nested sampling with N = `n_particles` live points.
+
+    The prior mass after t iterations is taken as exp(-t/N) ("NS") or ((N-1)/N)^t ("NS*"); a seed
+    gives the same path under both. The run ends by Skilling's rule with `epsilon`, or once it has
+    spent `max_evaluations`. `fill_in` adds the last live points.
+    """
+    checks.choice("weighting", weighting, WEIGHTINGS)
+    run = Run(model, n_particles, seed, n_steps)
+    return descend(run, kernel or RandomWalk(), epsilon, max_evaluations).weigh(weighting, fill_in)
+
+
+def log_shrinkage(weighting: str, n: int) -> float:
+    """The log of the factor by which one iteration is taken to shrink the prior mass."""
+    return -1 / n if weighting == "NS" else math.log1p(-1 / n)
+
+
+@dataclass(frozen=True)
+class Path:
+    """The dead points of a run in order, then its N live points: yet to be weighted."""
+
+    run: Run
+    points: Particles
+
+    def weigh(self, weighting: str, fill_in: bool = True) -> Result:
+        n_dead, shrinkage = self.points.n - self.run.n, log_shrinkage(weighting, self.run.n)
+        kept = self.points.n if fill_in else n_dead
+        log_masses = shrinkage * np.arange(n_dead + 1)
+        log_weights = self.points.log_likelihood[:kept].copy()
+        log_weights[:n_dead] += log_masses[:-1] + math.log(-math.expm1(shrinkage))
+        log_weights[n_dead:] += log_masses[-1] - math.log(self.run.n)
+        weights, log_evidence = normalise(log_weights)
+        return Result(
+            log_evidence=log_evidence,
+            n_evaluations=self.run.n_evaluations,
+            samples=self.run.model._to_parameters(self.points.x.T[:kept]),
+            weights=weights,
+            log_likelihoods=self.points.log_likelihood[:kept],
+            log_prior_masses=log_masses,
+            shell_log_evidences=np.append(log_weights[:n_dead], normalise(log_weights[n_dead:])[1]),
+        )
+
+
+def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | None) -> Path:
+    """Run the iterations in stretches, refitting the kernel and checking progress between them."""
+    n = checks.count("n_particles", run.n, 2)
+    epsilon = checks.fraction("epsilon", epsilon, allow_zero=max_evaluations is not None)
+    budget = (
+        2**62 if max_evaluations is None else checks.count("max_evaluations", max_evaluations, n)
+    )
+    live = run.draw()
+    ties = UNCONSTRAINED.tie_breakers(live.log_likelihood, run.rng)
+    heap = np.lexsort((ties, live.log_likelihood))
+    stretches, t, log_evidence, is_done = [], 0, -math.inf, False
+    while not is_done:
+        move = kernel.fit(run, live, np.ones(n), UNCONSTRAINED)
+        if len(move.proposals) > 1:
+            raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
+        dead = empty(run.model.ndim, (10 if epsilon == 0 else 1) * n)
+        n_dead, spent, log_evidence, is_done = _iterate(
+            run.model._density, move.proposals[0], UNCONSTRAINED, move.n_steps, live, ties, heap,
+            dead, t, log_evidence, epsilon, budget - run.n_evaluations, run.stream,
+        )  # fmt: skip
+        stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
+        t += n_dead
+        run.n_evaluations += spent
+        if epsilon > 0 and not is_done:
+            log_ahead = normalise(live.log_likelihood)[1] - math.log(n) - t / n
+            remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, log_evidence)))
+            is_done = is_exhausted(run, live, -t / n, remaining)
+    return Path(run, join([*stretches, live]))
+
+
+@dual
+def _iterate(
+    density: Density,
+    proposal: Any,
+    threshold: Constraint,
+    n_steps: int,
+    live: Particles,
+    ties: np.ndarray,
+    heap: np.ndarray,
+    dead: Particles,
+    t: int,
+    log_evidence: float,
+    epsilon: float,
+    budget: int,
+    rng: Stream,
+) -> tuple[int, int, float, bool]:
+    """The loop of Algorithm 1 from iteration t, until `dead` is full or the run is done."""
+    ndim, n = live.x.shape
+    point, work, spare = empty(ndim, 1), workspace(ndim, 1), np.empty(ndim)
+    log_width = np.log(-np.expm1(-1 / n))
+    best, spent = live.log_likelihood.max(), 0
+    for k in range(dead.x.shape[1]):
+        worst = heap[0]
+        threshold = Constraint(live.log_likelihood[worst], ties[worst])
+        copy_range(live, worst, dead, k, 1)
+
+        copy_range(live, heap[1 + int(rng.uniform() * (n - 1))], point, 0, 1)
+        for _ in range(n_steps):
+            spent += metropolis_step(density, proposal, threshold, point, work, rng)
+        new_level = point.log_likelihood[0]
+        ties[worst] = rng.exponential() + (new_level == threshold.level) * threshold.tie
+        copy_range(point, 0, live, worst, 1)
+        _sift_down(heap, live.log_likelihood, ties)
+
+        is_done = spent >= budget
+        if epsilon > 0:
+            best = max(best, new_level)
+            log_evidence = np.logaddexp(log_evidence, threshold.level - (t + k) / n + log_width)
+            is_done |= best - (t + k + 1) / n < np.log(epsilon) + log_evidence
+        if is_done or not proposal.follow(dead.x[:, k], point.x[:, 0], n, spare):
+            return k + 1, spent, log_evidence, is_done
+    return dead.x.shape[1], spent, log_evidence, False
+
+
+@compiled
+def _sift_down(heap: np.ndarray, levels: np.ndarray, ties: np.ndarray) -> None:
+    """Restore a min-heap of indices, ordered by (level, tie), after its top has changed."""
+    top, parent = heap[0], 0
+    while 2 * parent + 1 < heap.size:
+        child = 2 * parent + 1
+        if child + 1 < heap.size:
+            child += _precedes(heap[child + 1], heap[child], levels, ties)
+        if _precedes(top, heap[child], levels, ties):
+            break
+        heap[parent], parent = heap[child], child
+    heap[parent] = top
+
+
+@compiled
+def _precedes(a: int, b: int, levels: np.ndarray, ties: np.ndarray) -> bool:
+    return ties[a] < ties[b] if levels[a] == levels[b] else levels[a] < levels[b]

@@ -1,0 +1,123 @@
+"""SMC through the tempered posteriors: TA-SMC on fixed temperatures, ATA-SMC on adaptive ones."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.jit import exp, vectorised
+from nsmc_lib.model import Model
+from nsmc_lib.particles import Particles
+from nsmc_lib.result import Result, Schedule, normalise
+from nsmc_lib.samplers.kernels.metropolis import Kernel, Move
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere
+from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Tempered
+
+
+def ta_smc(
+    model: Model,
+    schedule: Schedule | Sequence[float] | np.ndarray,
+    n_particles: int = 1000,
+    *,
+    seed: checks.Seed,
+    n_steps: int | None = None,
+    kernel: Kernel | None = None,
+    resampling: str | None = None,
+) -> Result:
+    """TA-SMC, unbiased for Z. `schedule` comes from `ata_smc`, or lists temperatures up to 1."""
+    run, levels = replay(model, schedule, Tempered, n_particles, seed, n_steps, kernel, resampling)
+    return _anneal(run, lambda *_: levels[len(run.moves)][0], lambda *_: levels[len(run.moves)][1])
+
+
+def ata_smc(
+    model: Model,
+    n_particles: int = 1000,
+    *,
+    seed: checks.Seed,
+    n_steps: int | None = None,
+    kernel: Kernel | None = None,
+    resampling: str = "multinomial",
+    alpha: float = math.exp(-1),
+) -> Result:
+    """ATA-SMC. Each temperature is the one that leaves an effective sample size of `alpha` N."""
+    run = Run(model, checks.count("n_particles", n_particles, 2), seed, n_steps, resampling)
+    alpha = checks.fraction("alpha", alpha)
+
+    def next_target(particles: Particles, temperature: float) -> Tempered:
+        step = _temperature_step(particles.log_likelihood, alpha, 1 - temperature)
+        if step == 0:
+            raise zero_everywhere(run.n_evaluations)
+        if temperature + step == temperature or collapsed_coordinate(particles.x)[0] >= 0:
+            raise checks.ConvergenceError(
+                f"The run did not converge: the particles collapsed at temperature "
+                f"{temperature:.3g}, so the estimate is not to be trusted."
+            )
+        return Tempered(1.0 if step == 1 - temperature else temperature + step)
+
+    return _anneal(run, next_target, (kernel or RandomWalk()).fit)
+
+
+def _anneal(
+    run: Run,
+    next_target: Callable[[Particles, float], Tempered],
+    next_move: Callable[[Run, Particles, np.ndarray, Tempered], Move],
+) -> Result:
+    particles = run.draw()
+    temperature, log_evidence = 0.0, 0.0
+    while temperature < 1:
+        target = next_target(particles, temperature)
+        weights, log_total = normalise(
+            (target.temperature - temperature) * particles.log_likelihood
+        )
+        log_evidence += log_total - math.log(run.n)
+        if log_total == -math.inf:
+            break
+        move = next_move(run, particles, weights, target)
+        particles = run.resample_and_move(particles, weights, target, move)
+        temperature = target.temperature
+    return Result(
+        log_evidence=log_evidence,
+        n_evaluations=run.n_evaluations,
+        samples=run.model._to_parameters(particles.x.T),
+        weights=np.full(run.n, (log_evidence > -math.inf) / run.n),
+        log_likelihoods=particles.log_likelihood,
+        schedule=run.schedule(),
+    )
+
+
+@vectorised
+def _temperature_step(log_likelihood: np.ndarray, alpha: float, longest: float) -> float:
+    """The step, at most `longest`, that keeps an ESS of alpha times the particles with L > 0.
+
+    Newton's method on log(log(n / ESS)) against log(step), which is nearly a line, inside a
+    bisection bracket. SciPy's root finders would cost more than the moves at N = 100.
+    """
+    top, n = -np.inf, 0
+    for value in log_likelihood:
+        top, n = max(top, value), n + (value > -np.inf)
+    if n == 0:
+        return 0.0
+    low, high, log_step = -740.0, np.inf, np.log(longest)
+    for _ in range(100):
+        step = np.exp(log_step)
+        sum_w = sum_w2 = sum_wa = sum_w2a = 0.0
+        for i in range(log_likelihood.size):
+            a = max(step * (log_likelihood[i] - top), -300.0)
+            w = exp(a)
+            sum_w, sum_w2 = sum_w + w, sum_w2 + w * w
+            sum_wa, sum_w2a = sum_wa + w * a, sum_w2a + w * w * a
+        loss = max(np.log(n * sum_w2 / sum_w**2), 1e-300)
+        excess = np.log(loss / -np.log(alpha))
+        if excess <= 0 and high == np.inf:
+            return longest
+        low, high = (low, log_step) if excess > 0 else (log_step, high)
+        if abs(excess) < 1e-6:
+            break
+        log_step -= excess * loss / (2 * (sum_w2a / sum_w2 - sum_wa / sum_w))
+        if not low < log_step < high:
+            log_step = (low + high) / 2
+    return min(step, longest)

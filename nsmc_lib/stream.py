@@ -1,0 +1,116 @@
+"""Random numbers for the inner loops: NumPy's SFC64 generator and ziggurats, in inlinable form.
+
+A NumPy Generator costs a call through a pointer for each draw, and ten microseconds each time it
+is handed to compiled code. `make bench` measures what avoiding that gains.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.jit import compiled
+
+_LAYERS = 256
+_NORMAL_TAIL, _EXPONENTIAL_TAIL = 3.6541528853610088, 7.69711747013105
+
+
+def _ziggurat(
+    density: Callable[[float], float], inverse: Callable[[float], float], start: float, tail: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Widths and heights of equal-area layers (Marsaglia and Tsang, 2000), the widest first."""
+    area = start * density(start) + tail
+    widths = [area / density(start), start]
+    while len(widths) < _LAYERS:
+        widths.append(inverse(density(widths[-1]) + area / widths[-1]))
+    widths.append(0.0)
+    return np.array(widths), np.array([density(width) for width in widths])
+
+
+_NORMAL_WIDTHS, _NORMAL_HEIGHTS = _ziggurat(
+    lambda x: math.exp(-x * x / 2),
+    lambda y: math.sqrt(-2 * math.log(y)),
+    _NORMAL_TAIL,
+    math.sqrt(math.pi / 2) * math.erfc(_NORMAL_TAIL / math.sqrt(2)),
+)
+_EXPONENTIAL_WIDTHS, _EXPONENTIAL_HEIGHTS = _ziggurat(
+    lambda x: math.exp(-x), lambda y: -math.log(y), _EXPONENTIAL_TAIL, math.exp(-_EXPONENTIAL_TAIL)
+)
+
+
+class Stream(NamedTuple):
+    state: np.ndarray
+
+    @compiled
+    def uniform(self) -> float:
+        return _uniform(self.state)
+
+    @compiled
+    def normal(self) -> float:
+        while True:
+            bits = _next_bits(self.state)
+            layer = bits & (_LAYERS - 1)
+            x = (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
+            if abs(x) < _NORMAL_WIDTHS[layer + 1]:
+                return x
+            if layer == 0:
+                excess = -np.log1p(-_uniform(self.state)) / _NORMAL_TAIL
+                while -2 * np.log1p(-_uniform(self.state)) < excess * excess:
+                    excess = -np.log1p(-_uniform(self.state)) / _NORMAL_TAIL
+                return math.copysign(_NORMAL_TAIL + excess, x)
+            if _height(_NORMAL_HEIGHTS, layer, self.state) < np.exp(-x * x / 2):
+                return x
+
+    @compiled
+    def exponential(self) -> float:
+        while True:
+            bits = _next_bits(self.state)
+            layer = bits & (_LAYERS - 1)
+            x = _fraction(bits) * _EXPONENTIAL_WIDTHS[layer]
+            if x < _EXPONENTIAL_WIDTHS[layer + 1]:
+                return x
+            if layer == 0:
+                return _EXPONENTIAL_TAIL - np.log1p(-_uniform(self.state))
+            if _height(_EXPONENTIAL_HEIGHTS, layer, self.state) < np.exp(-x):
+                return x
+
+    @compiled
+    def fill_uniform(self, out: np.ndarray) -> None:
+        for i in range(out.size):
+            out[i] = self.uniform()
+
+    @compiled
+    def fill_normal(self, out: np.ndarray) -> None:
+        for i in range(out.size):
+            out[i] = self.normal()
+
+
+def stream_from(rng: np.random.Generator) -> Stream:
+    return Stream(rng.integers(2**64, size=4, dtype=np.uint64))
+
+
+@compiled
+def _next_bits(state: np.ndarray) -> int:
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    bits = a + b + counter
+    state[0] = b ^ (b >> np.uint64(11))
+    state[1] = c + (c << np.uint64(3))
+    state[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + bits
+    state[3] = counter + np.uint64(1)
+    return np.int64(bits)  # type: ignore[return-value]
+
+
+@compiled
+def _fraction(bits: int) -> float:
+    return ((bits >> 11) & (2**53 - 1)) * 2.0**-53
+
+
+@compiled
+def _uniform(state: np.ndarray) -> float:
+    return _fraction(_next_bits(state))
+
+
+@compiled
+def _height(heights: np.ndarray, layer: int, state: np.ndarray) -> float:
+    return heights[layer] + _uniform(state) * (heights[layer + 1] - heights[layer])
