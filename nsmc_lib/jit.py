@@ -21,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 # Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
 # function may not allocate, and pays for no reference counts.
-_INNER_OPTIONS = _OPTIONS | {"forceinline": True, "_nrt": False}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
 _method_names: set[str] = set()
 
 
@@ -48,8 +48,8 @@ def _register_method(method: Any) -> None:
     def look_up(self: Any, *args: Any) -> Any:
         return getattr(self.instance_class, method.__name__).py_func
 
-    tuples = numba.types.BaseNamedTuple
-    overload_method(tuples, method.__name__, strict=False, jit_options=_INNER_OPTIONS)(look_up)
+    options: dict[str, Any] = {"strict": False, "jit_options": _INNER_OPTIONS}
+    overload_method(numba.types.BaseNamedTuple, method.__name__, **options)(look_up)
 
 
 def compiled(function: Function) -> Function:
@@ -82,8 +82,8 @@ def dual(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(density: Any, proposal: Any, target: Any, *args: Any) -> Any:
-        run = version(type(density), type(proposal), type(target))
-        return run(density, proposal, target, *args)
+        kinds: tuple = type(density), type(proposal), type(target)
+        return version(*kinds)(density, proposal, target, *args)
 
     return cast(Function, call)
 

@@ -1,7 +1,7 @@
 """Random numbers for the inner loops: NumPy's SFC64 generator and ziggurats, in inlinable form.
 
-A NumPy Generator costs a call through a pointer for each draw, and ten microseconds each time it
-is handed to compiled code. `make bench` measures what avoiding that gains.
+A NumPy Generator draws about as fast, but costs some ten microseconds each time it is handed to
+compiled code, as much as a whole move of 100 particles. `make bench` measures both.
 """
 
 import math
@@ -47,22 +47,6 @@ class Stream(NamedTuple):
         return _uniform(self.state)
 
     @compiled
-    def normal(self) -> float:
-        while True:
-            bits = _next_bits(self.state)
-            layer = bits & (_LAYERS - 1)
-            x = (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
-            if abs(x) < _NORMAL_WIDTHS[layer + 1]:
-                return x
-            if layer == 0:
-                excess = -np.log1p(-_uniform(self.state)) / _NORMAL_TAIL
-                while -2 * np.log1p(-_uniform(self.state)) < excess * excess:
-                    excess = -np.log1p(-_uniform(self.state)) / _NORMAL_TAIL
-                return math.copysign(_NORMAL_TAIL + excess, x)
-            if _height(_NORMAL_HEIGHTS, layer, self.state) < np.exp(-x * x / 2):
-                return x
-
-    @compiled
     def exponential(self) -> float:
         while True:
             bits = _next_bits(self.state)
@@ -77,13 +61,24 @@ class Stream(NamedTuple):
 
     @compiled
     def fill_uniform(self, out: np.ndarray) -> None:
+        words = _load(self.state)  # held in registers through the loop
         for i in range(out.size):
-            out[i] = self.uniform()
+            bits, words = _advance(words)
+            out[i] = _fraction(bits)
+        _save(words, self.state)
 
     @compiled
     def fill_normal(self, out: np.ndarray) -> None:
+        words, flat = _load(self.state), out.flat
         for i in range(out.size):
-            out[i] = self.normal()
+            bits, words = _advance(words)
+            layer, x = _normal_candidate(bits)
+            if abs(x) >= _NORMAL_WIDTHS[layer + 1]:
+                _save(words, self.state)
+                x = _normal_at_edge(layer, x, self.state)
+                words = _load(self.state)
+            flat[i] = x
+        _save(words, self.state)
 
 
 def stream_from(rng: np.random.Generator) -> Stream:
@@ -91,14 +86,51 @@ def stream_from(rng: np.random.Generator) -> Stream:
 
 
 @compiled
-def _next_bits(state: np.ndarray) -> int:
-    a, b, c, counter = state[0], state[1], state[2], state[3]
+def _load(state: np.ndarray) -> tuple:
+    return state[0], state[1], state[2], state[3]
+
+
+@compiled
+def _save(words: tuple, state: np.ndarray) -> None:
+    state[0], state[1], state[2], state[3] = words
+
+
+@compiled
+def _advance(words: tuple) -> tuple:
+    """One step of SFC64: 64 random bits, and the next state."""
+    a, b, c, counter = words
     bits = a + b + counter
-    state[0] = b ^ (b >> np.uint64(11))
-    state[1] = c + (c << np.uint64(3))
-    state[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + bits
-    state[3] = counter + np.uint64(1)
-    return np.int64(bits)  # type: ignore[return-value]
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+    return np.int64(bits), (a, b, rotated + bits, counter + np.uint64(1))
+
+
+@compiled
+def _next_bits(state: np.ndarray) -> int:
+    bits, words = _advance(_load(state))
+    _save(words, state)
+    return bits
+
+
+@compiled
+def _normal_candidate(bits: int) -> tuple[int, float]:
+    layer = bits & (_LAYERS - 1)
+    return layer, (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
+
+
+@compiled
+def _normal_at_edge(layer: int, x: float, state: np.ndarray) -> float:
+    """The 1.5% of draws that fall outside their layer's inner rectangle."""
+    while abs(x) >= _NORMAL_WIDTHS[layer + 1]:
+        if layer == 0:
+            excess = -np.log1p(-_uniform(state)) / _NORMAL_TAIL
+            while -2 * np.log1p(-_uniform(state)) < excess * excess:
+                excess = -np.log1p(-_uniform(state)) / _NORMAL_TAIL
+            return math.copysign(_NORMAL_TAIL + excess, x)
+        if _height(_NORMAL_HEIGHTS, layer, state) < np.exp(-x * x / 2):
+            break
+        layer, x = _normal_candidate(_next_bits(state))
+    return x
 
 
 @compiled

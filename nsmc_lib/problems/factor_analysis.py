@@ -47,7 +47,7 @@ class FactorAnalysis(CompiledModel):
 
         labels = columns or [str(i + 1) for i in range(m)]
         names = [f"log variance[{label}]" for label in labels]
-        for row, column in zip(self._rows, self._columns, strict=True):
+        for row, column in zip(self._rows.tolist(), self._columns.tolist(), strict=True):
             names.append(f"{'log ' * int(row == column)}loading[{labels[row]}, {column + 1}]")
         log_constant = m * (SHAPE * math.log(SCALE) - math.lgamma(SHAPE))
         log_constant += k * math.log(2) - self._rows.size * _LOG_2PI / 2

@@ -40,7 +40,7 @@ class SpikeAndSlab(CompiledModel):
 
         def sample(rng: np.random.Generator, n: int) -> np.ndarray:
             x = np.empty((ndim, n))
-            _fill_ball(x, 1.0, stream_from(rng))
+            _fill_ball(x, 1.0, np.empty(n), stream_from(rng))
             return x.T
 
         super().__init__(density, sample)
@@ -76,12 +76,22 @@ class _TwoGaussians(NamedTuple):
     @compiled
     def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
         _square_radii(x, out)
+        n_near = n_nearer = 0
         for i in range(out.size):
-            slab = self.slab_peak - self.slab_rate * out[i]
-            spike = self.spike_peak - self.spike_rate * out[i]
-            out[i], gap = max(slab, spike), abs(slab - spike)
-            if gap < 37:  # beyond that, the smaller term is lost in rounding
-                out[i] += log1p(exp(-gap))
+            gap = _larger_and_gap(self, out[i])[1]
+            n_near, n_nearer = n_near + (gap < 37), n_nearer + (gap < 18)
+        # In rounding, log1p(exp(-gap)) becomes exp(-gap), then nothing. Most blocks can skip it.
+        if n_nearer:
+            for i in range(out.size):
+                larger, gap = _larger_and_gap(self, out[i])
+                out[i] = larger + log1p(exp(-gap))
+        elif n_near:
+            for i in range(out.size):
+                larger, gap = _larger_and_gap(self, out[i])
+                out[i] = larger + exp(-gap)
+        else:
+            for i in range(out.size):
+                out[i] = _larger_and_gap(self, out[i])[0]
 
 
 class _ExactSampler(NamedTuple):
@@ -96,7 +106,8 @@ class _ExactSampler(NamedTuple):
 
     @compiled
     def propose(self, x: np.ndarray, work: Workspace, target: Constraint, rng: Stream) -> None:
-        _fill_ball(work.candidates.x, np.sqrt(_square_radius(self.density, target.level)), rng)
+        radius = np.sqrt(_square_radius(self.density, target.level))
+        _fill_ball(work.candidates.x, radius, work.uniforms, rng)
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
@@ -104,12 +115,20 @@ class _ExactSampler(NamedTuple):
 
 
 @compiled
+def _larger_and_gap(density: _TwoGaussians, square: float) -> tuple[float, float]:
+    slab = density.slab_peak - density.slab_rate * square
+    spike = density.spike_peak - density.spike_rate * square
+    return max(slab, spike), abs(slab - spike)
+
+
+@compiled
 def _square_radii(x: np.ndarray, out: np.ndarray) -> None:
+    odd = x.shape[0] % 2
     for i in range(out.size):
-        out[i] = 0.0
-    for j in range(x.shape[0]):
+        out[i] = odd * x[0, i] * x[0, i]
+    for j in range(odd, x.shape[0], 2):  # two rows a pass halves the traffic through `out`
         for i in range(out.size):
-            out[i] += x[j, i] * x[j, i]
+            out[i] += x[j, i] * x[j, i] + x[j + 1, i] * x[j + 1, i]
 
 
 @compiled
@@ -130,13 +149,13 @@ def _square_radius(density: _TwoGaussians, level: float) -> float:
 
 
 @compiled
-def _fill_ball(x: np.ndarray, radius: float, rng: Stream) -> None:
+def _fill_ball(x: np.ndarray, radius: float, scales: np.ndarray, rng: Stream) -> None:
+    """Uniform points in a ball, as the columns of x. `scales` is scratch space, one a column."""
     ndim, n = x.shape
+    rng.fill_normal(x)
+    _square_radii(x, scales)
     for i in range(n):
-        square = 0.0
-        for j in range(ndim):
-            x[j, i] = rng.normal()
-            square += x[j, i] * x[j, i]
-        scale = radius * np.exp(-rng.exponential() / ndim) / np.sqrt(square)
-        for j in range(ndim):
-            x[j, i] *= scale
+        scales[i] = radius * exp(-rng.exponential() / ndim) / np.sqrt(scales[i])
+    for j in range(ndim):
+        for i in range(n):
+            x[j, i] *= scales[i]

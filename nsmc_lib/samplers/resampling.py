@@ -30,9 +30,9 @@ def _resample(weights: np.ndarray, n: int, stratified: bool, rng: Stream) -> np.
         n_owners += weights[i] > 0
     cdf[n_owners - 1] = np.inf
 
-    ancestors, k = np.empty(n, np.int64), 0
-    for i in range(n):
-        while positions[i] * (total / length) >= cdf[k]:
-            k += 1
+    ancestors, i, k = np.empty(n, np.int64), 0, 0
+    while i < n:  # a merge of two sorted lists, with no branch to mispredict
         ancestors[i] = owners[k]
+        is_past = positions[i] * (total / length) >= cdf[k]
+        i, k = i + 1 - is_past, k + is_past
     return ancestors

@@ -36,11 +36,14 @@ class CoordinateStep(NamedTuple):
         for j in range(ndim):
             for i in range(n):
                 y[j, i] = x[j, i]
+        uniforms, normals = work.uniforms, work.candidates.log_prior  # free until the move is made
+        rng.fill_uniform(uniforms)
+        rng.fill_normal(normals)
         for i in range(n):
             # One uniform makes both choices: its whole part, then what is left over.
-            u = rng.uniform() * ndim
-            j = np.uint32(u)
-            y[j, i] += self.sizes[np.uint32((u - j) * self.sizes.size)] * rng.normal()
+            u = uniforms[i] * ndim
+            axis = np.uint32(u)
+            y[axis, i] += self.sizes[np.uint32((u - axis) * self.sizes.size)] * normals[i]
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:

@@ -38,16 +38,20 @@ class GaussianStep(NamedTuple):
     def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
         y = work.candidates.x
         ndim, n = y.shape
-        for j in range(ndim):
-            rng.fill_normal(y[j])
+        rng.fill_normal(y)
         for j in range(ndim - 1, -1, -1):  # last row first: the rows above still hold the noise
             row, weights = y[j], self.root[j]
+            diagonal = weights[j]
             for i in range(n):
-                row[i] *= weights[j]
-            for k in range(j):
-                weight = weights[k]
+                row[i] *= diagonal
+            for k in range(j % 4):
+                a = weights[k]
                 for i in range(n):
-                    row[i] += weight * y[k, i]
+                    row[i] += a * y[k, i]
+            for k in range(j % 4, j, 4):  # four rows a pass, for less traffic through `row`
+                a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
+                for i in range(n):
+                    row[i] += (a * y[k, i] + b * y[k + 1, i]) + (c * y[k + 2, i] + d * y[k + 3, i])
             for i in range(n):
                 row[i] = x[j, i] + self.scale * row[i]
 
