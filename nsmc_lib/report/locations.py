@@ -1,0 +1,29 @@
+"""Where things are, in a checkout and in an installed package."""
+
+import os
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def checkout() -> Path | None:
+    """The repository that this package runs from, or None if it was installed from a wheel."""
+    root = _PACKAGE.parent
+    is_checkout = (root / "pyproject.toml").is_file() and not (_PACKAGE / "notebooks").is_dir()
+    return root if is_checkout else None
+
+
+def notebooks() -> Path:
+    return (checkout() or _PACKAGE) / "notebooks"
+
+
+def paper_results() -> Path:
+    """The committed paper-scale files."""
+    return (checkout() or _PACKAGE) / "figures"
+
+
+def default_output(scale: str) -> Path:
+    """What `output_dir=None` stands for."""
+    if folder := os.environ.get("NSMC_OUTPUT_DIR"):
+        return Path(folder)
+    return (checkout() or Path.cwd()) / "results" / scale

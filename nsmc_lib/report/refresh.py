@@ -1,0 +1,76 @@
+"""Execute notebooks in place, ready to commit: `python -m nsmc_lib.report.refresh [NAME ...]`."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
+
+from nsmc_lib.experiments.files import write_atomically
+from nsmc_lib.report import locations
+
+_METADATA = {
+    "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
+    "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+}
+
+
+def refresh(path: Path) -> None:
+    """Format and run a notebook. The file changes only if every cell succeeds."""
+    command = [sys.executable, "-m", "ruff", "format", "--stdin-filename", str(path)]
+    formatted = subprocess.run(command, input=path.read_bytes(), stdout=subprocess.PIPE, check=True)
+    notebook = nbformat.reads(formatted.stdout.decode(), as_version=4)
+    notebook.cells = [
+        cell
+        for cell in notebook.cells
+        if "injected-parameters" not in cell.metadata.get("tags", [])
+    ]
+    _execute(notebook, path.parent)
+    notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(_METADATA), 5
+    for position, cell in enumerate(notebook.cells):
+        tags = cell.metadata.get("tags")
+        cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
+        cell.id = f"cell-{position}"
+    write_atomically(path, nbformat.writes(notebook) + "\n")
+
+
+def _execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
+    # With no folders to search, "python3" can only mean the interpreter that is running.
+    specs = KernelSpecManager(kernel_dirs=[])
+    kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
+    client = NotebookClient(notebook, kernel, record_timing=False, coalesce_streams=True)
+    with tempfile.TemporaryDirectory() as output:
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("NSMC_")}
+        environment |= {"NSMC_OUTPUT_DIR": output, "NSMC_PROGRESS_FILE": f"{output}/progress"}
+        environment.pop("MPLBACKEND", None)  # any backend but the kernel's own shows no figures
+        client.execute(cwd=str(folder), env=environment, cleanup_kc=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m nsmc_lib.report.refresh", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help="part of a name, or a path")
+    everything = sorted(locations.notebooks().glob("*.ipynb"))
+    chosen = []
+    for name in parser.parse_args(arguments).names:
+        is_path = name.endswith(".ipynb") and Path(name).is_file()
+        matches = [Path(name)] if is_path else [path for path in everything if name in path.name]
+        if len(matches) != 1:
+            parser.error(f"{name!r} matches {len(matches)} notebooks, not one")
+        chosen += matches
+    for path in chosen or everything:
+        print(f"Running {path.name}", flush=True)
+        try:
+            refresh(path)
+        except (CellExecutionError, subprocess.CalledProcessError) as error:
+            sys.exit(f"{path.name} failed, and is unchanged.\n{error}")
+
+
+if __name__ == "__main__":
+    main()

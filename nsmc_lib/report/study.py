@@ -1,0 +1,121 @@
+"""What every notebook starts with: checked parameters, repeats, and files written out."""
+
+import io
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from nsmc_lib import checks
+from nsmc_lib.experiments.files import write_atomically
+from nsmc_lib.experiments.job import Columns, Job, Task, stream
+from nsmc_lib.experiments.repeats import run_jobs
+from nsmc_lib.report import locations
+from nsmc_lib.report.parameters import check_names, check_output, departures, read_parameters
+from nsmc_lib.report.style import use_style
+from nsmc_lib.report.tables import Table, csv_text
+
+
+class Study:
+    """One run of the notebook `name`, whose parameters are in `namespace`: pass `globals()`."""
+
+    def __init__(self, name: str, namespace: dict[str, Any]) -> None:
+        self.name = name
+        self._parameters = read_parameters(namespace)
+        self._departures = departures(self._parameters)
+        self.scale: str = self._parameters["scale"]
+        self.seed: int = self._parameters["seed"]
+        self.workers: int = self._parameters["workers"] or joblib.cpu_count()
+        folder = self._parameters["output_dir"] or locations.default_output(self.scale)
+        self.output_dir = check_output(folder, self.scale, bool(self._departures))
+        use_style()
+
+    def setting(self, name: str, quick: Any = None, paper: Any = None) -> Any:
+        """The reader's value of a parameter if there is one, and otherwise this scale's."""
+        check_names([name])
+        value = self._parameters.get(name)
+        return value if value is not None else {"quick": quick, "paper": paper}[self.scale]
+
+    @property
+    def stamp(self) -> str:
+        """What an artefact must say on its face, unless it was made at the paper's settings."""
+        if self.scale == "quick" and not self._departures:
+            return "Quick scale: fewer particles and repeats than the paper"
+        changes = ", ".join(
+            f"{name} = {os.path.basename(value) if name == 'data_path' else value}"
+            for name, value in self._departures.items()
+        )
+        opening = "Quick scale, with " if self.scale == "quick" else "Not the paper's settings: "
+        return changes and opening + changes
+
+    def rng(self, label: str) -> np.random.Generator:
+        return stream(self.seed, label)
+
+    def repeat(self, task: Task, repeats: int, /, **settings: Any) -> pd.DataFrame:
+        """The results of `task(rng, **settings)`, a row for each of `repeats` random streams."""
+        return self.repeat_many([(task, repeats, settings)])[0]
+
+    def repeat_many(
+        self, experiments: Iterable[tuple[Task, int, Mapping[str, Any]]]
+    ) -> list[pd.DataFrame]:
+        """`repeat` for each (task, repeats, settings), sharing the workers among them."""
+        jobs = [
+            Job(task, checks.count("repeats", repeats, 1), dict(settings), self.seed)
+            for task, repeats, settings in experiments
+        ]
+        results = run_jobs(jobs, self.workers)
+        return [_frame(result.columns) for result in results]
+
+    def paper_file(self, name: str) -> Path | None:
+        """A paper-scale file: this run's own if it has one, or the committed one, or None."""
+        own = [] if self.stamp else [self.output_dir]
+        paths = (folder / name for folder in (*own, locations.paper_results()))
+        return next((path for path in paths if path.is_file()), None)
+
+    def save_text(self, name: str, text: str) -> None:
+        self._write({name: text})
+
+    def save_csv(self, name: str, frame: pd.DataFrame) -> None:
+        self._write({f"{name}.csv": csv_text(frame)})
+
+    def save_table(
+        self,
+        name: str,
+        data: pd.DataFrame,
+        shown: pd.DataFrame,
+        caption: Any = "",
+        red: Any = None,
+        bold: Any = None,
+    ) -> Table:
+        """Write `data` as CSV, and `shown` as Markdown and LaTeX. Returns the table to display."""
+        caption = (caption, f"({self.stamp}.)") if self.stamp else caption
+        table = Table(shown, red=red, bold=bold, caption=caption)
+        texts = {"csv": csv_text(data), "md": table.markdown(), "tex": table.latex()}
+        self._write({f"{name}.{suffix}": text for suffix, text in texts.items()})
+        return table
+
+    def save_figure(self, figure: Figure, name: str, data: pd.DataFrame | None = None) -> None:
+        """Write a figure as PDF and PNG, and the numbers that it plots as CSV."""
+        if self.stamp and not any(text.get_gid() == "stamp" for text in figure.texts):
+            look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8, "color": "#666666"}
+            figure.text(0.995, 0, self.stamp, gid="stamp", parse_math=False, **look)
+        files: dict[str, bytes | str] = {} if data is None else {f"{name}.csv": csv_text(data)}
+        for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=suffix, dpi=200, bbox_inches="tight", metadata=metadata)
+            files[f"{name}.{suffix}"] = buffer.getvalue()
+        self._write(files)
+
+    def _write(self, files: Mapping[str, bytes | str]) -> None:
+        for name, content in files.items():
+            write_atomically(self.output_dir / name, content)
+
+
+def _frame(columns: Columns) -> pd.DataFrame:
+    """A field that is an array gives a column of arrays, which `np.stack` puts together."""
+    return pd.DataFrame({k: list(v) if v.ndim > 1 else v for k, v in columns.items()})
