@@ -23,6 +23,7 @@ SCRATCH = pytest.StashKey[Path]()
 def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("NSMC_")]:
         del os.environ[name]
+    os.environ.pop("MPLBACKEND", None)  # Only the kernel's own backend displays figures.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
     scratch = tempfile.TemporaryDirectory(prefix="nsmc-tests-")

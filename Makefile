@@ -1,0 +1,48 @@
+# docs/rebuilding.md describes the targets. Paths stay relative, so the folder may have spaces.
+PYTHON ?= python3
+SCALE ?= quick
+ARGS ?=
+
+RUN := .venv/bin/python -m
+INSTALL := $(RUN) pip install --disable-pip-version-check --quiet --constraint constraints.txt
+# Only the paper scale may write to the committed files.
+OUT := $(if $(filter paper,$(SCALE)),--out figures)
+
+.PHONY: figures reference lab test notebooks bench clean-store
+
+figures: .venv/installed
+	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
+
+reference: .venv/installed
+	$(RUN) nsmc_lib rebuild --scale paper --only 06b --only replication_report --out figures \
+		-p reference true $(ARGS)
+
+lab: .venv/installed
+	$(RUN) jupyterlab $(ARGS)
+
+test: .venv/installed
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
+
+notebooks: .venv/installed
+	$(RUN) nsmc_lib.report.refresh $(ARGS)
+
+bench: .venv/installed-bench
+	$(RUN) benchmarks $(ARGS)
+
+clean-store:
+	rm -rf figures/.store results/*/.store notebooks/results/*/.store
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
+		"Python 3.11 or later is needed: name one, as in make PYTHON=python3.12")'
+	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
+	@echo "Installing the pinned packages into .venv: a minute or two the first time."
+	$(INSTALL) --editable ".[dev]"
+	@touch $@
+
+.venv/installed-bench: .venv/installed
+	$(INSTALL) --editable ".[dev,bench]"
+	@touch $@

@@ -1,0 +1,136 @@
+"""One replicate of the factor analysis experiment of Section 6.2 and Appendix B.
+
+Each field is named after a method and a quantity, as in "NS-SMC log_evidence". The samplers'
+defaults for alpha, epsilon and the random walk are the paper's settings for this experiment.
+"""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
+from nsmc_lib.problems.stein import kernel_stein_discrepancy
+from nsmc_lib.result import Result
+from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.nested_sampling import nested_sampling
+from nsmc_lib.samplers.ns_smc import ns_smc
+from nsmc_lib.samplers.resampling import resample
+from nsmc_lib.samplers.tempering import ata_smc, ta_smc
+from nsmc_lib.stream import stream_from
+
+GRID = np.linspace(-1, 1, 201)  # where the density of beta_32 is estimated
+BANDWIDTH = 0.02  # one for all runs, so that their curves can be compared
+
+_model = functools.cache(FactorAnalysis)
+
+
+def factor_nested_smc(
+    rng: np.random.Generator,
+    factors: int,
+    n_particles: int,
+    n_steps: int,
+    n_draws: int,
+    resampling: str,
+) -> dict[str, Any]:
+    """ANS-SMC, then NS-SMC on its schedule. NS-SMC is charged the pilot's evaluations and time."""
+    model = _model(factors)
+    pilot, seconds = _timed(
+        ans_smc, model, n_particles, seed=rng, n_steps=n_steps, resampling=resampling
+    )
+    fixed, more_seconds = _timed(ns_smc, model, pilot.schedule, n_particles, seed=rng)
+    fields = _fields("ANS-SMC", model, pilot, seconds, n_draws, rng)
+    fields |= _fields("NS-SMC", model, fixed, seconds + more_seconds, n_draws, rng)
+    fields["NS-SMC evals"] += pilot.n_evaluations
+    return fields
+
+
+def factor_ns(
+    rng: np.random.Generator, factors: int, n_particles: int, n_steps: int, n_draws: int
+) -> dict[str, Any]:
+    """Nested sampling, which does not resample: Section 6.2 and Appendix B share these runs."""
+    model = _model(factors)
+    run, seconds = _timed(nested_sampling, model, n_particles, seed=rng, n_steps=n_steps)
+    return _fields("NS", model, run, seconds, n_draws, rng)
+
+
+def factor_tempered(
+    rng: np.random.Generator,
+    factors: int,
+    n_particles: int,
+    n_steps: int,
+    n_draws: int,
+    resampling: str,
+) -> dict[str, Any]:
+    """ATA-SMC."""
+    model = _model(factors)
+    run, seconds = _timed(
+        ata_smc, model, n_particles, seed=rng, n_steps=n_steps, resampling=resampling
+    )
+    return _fields("ATA-SMC", model, run, seconds, n_draws, rng)
+
+
+def factor_gold(
+    rng: np.random.Generator, factors: int, n_particles: int, n_steps: int
+) -> dict[str, Any]:
+    """The paper's gold standard: one large run of TA-SMC, on a smaller pilot's schedule."""
+    model = _model(factors)
+    pilot = ata_smc(model, max(n_particles // 20, 3000), seed=rng, n_steps=n_steps)
+    assert pilot.schedule is not None
+    run = ta_smc(model, pilot.schedule, n_particles, seed=rng)
+    fields: dict[str, Any] = {
+        "TA-SMC log_evidence": run.log_evidence,
+        "TA-SMC evals": run.n_evaluations + pilot.n_evaluations,
+    }
+    return fields | _marginal("TA-SMC", model, run)
+
+
+def density_on_grid(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A Gaussian kernel density estimate on GRID. Binning first makes its cost linear."""
+    from scipy.ndimage import gaussian_filter1d
+
+    width = GRID[1] - GRID[0]
+    edges = GRID[0] - width / 2, GRID[-1] + width / 2
+    masses = np.histogram(values, GRID.size, edges, weights=weights)[0]
+    return gaussian_filter1d(masses / width, BANDWIDTH / width, mode="constant")
+
+
+def _fields(
+    method: str,
+    model: FactorAnalysis,
+    run: Result,
+    seconds: float,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    draws = run.samples[resample(run.weights, n_draws, "stratified", stream_from(rng))]
+    fields: dict[str, Any] = {
+        f"{method} log_evidence": run.log_evidence,
+        f"{method} evals": run.n_evaluations,
+        f"{method} ksd": kernel_stein_discrepancy(draws, model.score(draws)),
+        f"{method} seconds": seconds,
+    }
+    return fields | _marginal(method, model, run)
+
+
+def _marginal(method: str, model: FactorAnalysis, run: Result) -> dict[str, np.ndarray]:
+    if model.factors != 2:
+        return {}
+    beta_32 = model.names.index(f"loading[{exchange_rates()[0][2]}, 2]")
+    return {f"{method} density": density_on_grid(run.samples[:, beta_32], run.weights)}
+
+
+def _timed(sampler: Callable[..., Result], *args: Any, **options: Any) -> tuple[Result, float]:
+    _load_compiled_code()
+    start = time.thread_time()
+    return sampler(*args, **options), time.thread_time() - start
+
+
+@functools.cache
+def _load_compiled_code() -> None:
+    """Short runs, so that no timed run includes compilation."""
+    ans_smc(_model(0), 200, seed=0, stop_above=-1e300)
+    nested_sampling(_model(0), 200, seed=0, max_evaluations=400)
+    ata_smc(_model(0), 200, seed=0)

@@ -1,0 +1,95 @@
+"""manifest.json: the settings, software, machine and time behind each notebook's files."""
+
+import json
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import joblib
+import psutil
+
+from nsmc_lib.experiments.files import write_atomically
+
+FORMAT = 1
+FILE_NAME = "manifest.json"
+PACKAGES = "nsmc-lib numpy scipy numba joblib pandas matplotlib seaborn papermill".split()
+
+Record = dict[str, Any]
+
+
+def read(folder: Path) -> Record | None:
+    """The folder's manifest, or None if it is missing or damaged."""
+    path = folder / FILE_NAME
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format"] <= FORMAT:
+            known = {record["started"] for record in [manifest, *manifest["earlier"]]}
+            whole = all(entry["rebuild"] in known for entry in manifest["notebooks"].values())
+            return manifest if whole else None
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None
+    raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade, or choose another folder")
+
+
+def update(folder: Path, rebuild: Record, notebooks: dict[str, Record]) -> None:
+    """Record a rebuild, and keep the record of each earlier one whose files are still there."""
+    with _one_at_a_time(folder):
+        old = read(folder) or {"notebooks": {}}
+        new = {name: entry | {"rebuild": rebuild["started"]} for name, entry in notebooks.items()}
+        entries = dict(sorted((old.pop("notebooks") | new).items()))
+        old.pop("format", None)
+        earlier = [*old.pop("earlier", ()), old] if old else []
+        in_use = {entry["rebuild"] for entry in entries.values()} - {rebuild["started"]}
+        manifest = {"format": FORMAT, **rebuild, "notebooks": entries}
+        manifest["earlier"] = [record for record in earlier if record["started"] in in_use]
+        write_atomically(folder / FILE_NAME, json.dumps(manifest, indent=2) + "\n")
+
+
+def without_paths(parameters: Record) -> Record:
+    """A manifest is meant to be shared, so it names a data file but not where that is kept."""
+    return {
+        name: Path(value).name if name.endswith("_path") and value else value
+        for name, value in parameters.items()
+    }
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for name in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
+
+
+def hardware() -> Record:
+    return {
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": _processor(),
+        "cores": joblib.cpu_count(),
+        "memory_gb": round(psutil.virtual_memory().total / 1e9, 1),
+    }
+
+
+def _processor() -> str:
+    with suppress(OSError):  # platform.processor() says next to nothing on Linux.
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+@contextmanager
+def _one_at_a_time(folder: Path) -> Iterator[None]:
+    """Lock the folder, where the system can, so that two rebuilds both get into the manifest."""
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield

@@ -1,0 +1,79 @@
+"""Figures 2 to 5: model probabilities, and the posterior of beta_32, over repeated runs."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from nsmc_lib.experiments.factor import GRID
+from nsmc_lib.report.factor_results import GOLD, METHODS, model_name
+from nsmc_lib.report.style import METHOD_COLOURS, TRUTH
+
+_GOLD_LABEL = "Gold standard"
+_GROUP_WIDTH = 0.84
+
+
+def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
+    """A box for each model and method, and a line for each model's gold standard."""
+    fig, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    models = sorted(probabilities["factors"].unique())
+    for position, factors in enumerate(models):
+        _boxes(ax, probabilities[probabilities["factors"] == factors], position)
+    ax.set_xticks(range(len(models)), [model_name(factors) for factors in models])
+    ax.set(xlim=(-0.5, len(models) - 0.5), ylim=(-0.03, 1.03), ylabel="Model probability")
+    ax.grid(False, axis="x")
+
+    one_factor = probabilities[probabilities["factors"] == 1]
+    if len(models) > 1 and len(one_factor):
+        inset = ax.inset_axes((-0.2, 0.2, 0.65, 0.65), transform=ax.transData)
+        # Boxes of the logarithm: whiskers worked out on the linear scale would say little here.
+        _boxes(inset, one_factor.assign(probability=np.log10(one_factor["probability"])), 0)
+        inset.set(xlim=(-0.5, 0.5), xticks=[])
+        inset.locator_params(axis="y", integer=True, nbins=5)
+        inset.yaxis.set_major_formatter("$10^{{{x:g}}}$")
+        inset.tick_params(labelsize="small")
+        inset.set_title("1 factor, log scale", fontsize="small")
+
+    handles = [Patch(facecolor=METHOD_COLOURS[method], label=method) for method in METHODS]
+    line = Line2D([], [], color=TRUTH, linestyle="--", label=_GOLD_LABEL)
+    fig.legend(handles=[*handles, line], loc="outside upper center", ncols=5, frameon=False)
+    return fig
+
+
+def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
+    """A panel for each method: every run's density estimate, under the gold standard's."""
+    fig, axes = plt.subplots(2, 2, figsize=(7, 4.6), sharex=True, sharey=True, layout="constrained")
+    for ax, method in zip(axes.flat, METHODS, strict=True):
+        curves = densities[method]
+        opacity = min(0.7, 2 / np.sqrt(len(curves)))
+        ax.plot(GRID, curves.T, color=METHOD_COLOURS[method], alpha=opacity, linewidth=0.7)
+        gold = ax.plot(GRID, densities[GOLD].T, color=TRUTH, linewidth=2)
+        ax.set(title=f"{method}, {len(curves)} runs", xlabel=r"$\beta_{32}$", ylabel="Density")
+        ax.label_outer()
+    axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None))
+    axes[0, 1].legend(gold, [_GOLD_LABEL], loc="upper left", frameon=False)
+    return fig
+
+
+def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> None:
+    values = dict(iter(one_model.groupby("method")["probability"]))
+    slot = _GROUP_WIDTH / len(METHODS)
+    left = centre - _GROUP_WIDTH / 2
+    for k, method in enumerate(METHODS):
+        colour = METHOD_COLOURS[method]
+        ax.boxplot(
+            values[method],
+            positions=[left + (k + 0.5) * slot],
+            widths=0.75 * slot,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={"facecolor": colour, "linewidth": 0.7},
+            whiskerprops={"linewidth": 0.7},
+            capprops={"linewidth": 0.7},
+            medianprops={"color": "black", "linewidth": 1.2},
+            flierprops={"markersize": 2.5, "markerfacecolor": colour, "markeredgecolor": "none"},
+        )
+    ax.hlines(values[GOLD], left - 0.03, left + _GROUP_WIDTH + 0.03, TRUTH, "dashed", zorder=3)

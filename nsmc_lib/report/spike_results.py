@@ -1,0 +1,82 @@
+"""Tables 2 and 4: the spike-and-slab runs, summarised and marked."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nsmc_lib.report.runs import scientific
+from nsmc_lib.report.study import Study
+
+METHODS = ("NS", "NS*", "ANS-SMC", "NS-SMC", "ATA-SMC", "TA-SMC")
+FAMILY_LEVEL = 0.05  # the chance of any false red mark in a table, were the estimates normal
+_SAMPLERS = {"exact": "Exact", "mcmc": "MCMC"}
+
+
+def summarise(runs: pd.DataFrame, truth: float) -> pd.DataFrame:
+    """A row for each sampler, method and N, from a row for each run.
+
+    `biased`: a two-sided t-test rejects the truth, with Bonferroni's correction for the rows.
+    `lowest_mse`: no method with this sampler and N has a smaller mean squared error.
+    """
+    evidence = np.exp(runs["log_evidence"])
+    table = (
+        runs.assign(evidence=evidence, square=(evidence - truth) ** 2)
+        .groupby(["sampler", "method", "n_particles"], sort=False)
+        .agg(
+            repeats=("evidence", "size"),
+            mean=("evidence", "mean"),
+            se=("evidence", "sem"),
+            median=("evidence", "median"),
+            evals=("evals", "mean"),
+            sd=("evidence", "std"),
+            mse=("square", "mean"),
+        )
+        .reset_index()
+        .sort_values("sampler", kind="stable", ignore_index=True)
+    )
+    t = (table["mean"] - truth) / table["se"]
+    table["p_value"] = 2 * special.stdtr(table["repeats"] - 1, -t.abs())
+    lowest = table.groupby(["sampler", "n_particles"])["mse"].transform("min")
+    table.insert(8, "biased", table["p_value"] < FAMILY_LEVEL / len(table))
+    table.insert(9, "lowest_mse", table["mse"] == lowest)
+    return table
+
+
+def layout(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The table as printed, with two columns for each N, and its red and bold masks."""
+    shown: dict[tuple, dict[str, Any]] = {}
+    red: dict[tuple, dict[str, bool]] = {}
+    bold: dict[tuple, dict[str, bool]] = {}
+    for cell in table.to_dict("records"):
+        key, n = (cell["sampler"], cell["method"]), cell["n_particles"]
+        estimate = f"Z (SE), N = {n:,}"
+        row = shown.setdefault(key, {"Sampler": _SAMPLERS[key[0]], "Method": key[1]})
+        row[estimate] = f"{cell['mean']:.4f} ({cell['se']:.4f})"
+        row[f"Evals, N = {n:,}"] = scientific(cell["evals"])
+        red.setdefault(key, {})[estimate] = cell["biased"]
+        bold.setdefault(key, {})[estimate] = cell["lowest_mse"]
+    frame = pd.DataFrame(list(shown.values()))
+
+    def mask(marks: dict[tuple, dict[str, bool]]) -> pd.DataFrame:
+        return pd.DataFrame(list(marks.values()), columns=frame.columns).eq(True)
+
+    return frame, mask(red), mask(bold)
+
+
+def save_table(study: Study, name: str, table: pd.DataFrame, truth: float, resampling: str) -> Any:
+    """Write the table in every format, and return it for display."""
+    sizes = table.drop_duplicates("n_particles")
+    repeats = ", ".join(
+        f"{r:,} runs at N = {n:,}"
+        for r, n in zip(sizes["repeats"], sizes["n_particles"], strict=True)
+    )
+    caption = (
+        f"Spike and slab with {resampling} resampling: mean estimate of Z = {truth:.4f}, its "
+        f"standard error, and mean likelihood evaluations, over {repeats}. Red: a t-test rejects "
+        f"the true Z at level {FAMILY_LEVEL}/{len(table)}. Bold: the lowest mean squared error "
+        "for that sampler and N."
+    )
+    shown, red, bold = layout(table)
+    return study.save_table(name, table, shown, caption=caption, red=red, bold=bold)

@@ -1,0 +1,143 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsmc_lib.problems.weight_choice import prior_mass_mean
+from nsmc_lib.report.agreement import compare, side_by_side, tally
+from nsmc_lib.report.published import KEYS, published
+
+
+def papers_own(name):
+    """The published table in the layout of ours."""
+    cells = published(name)
+    index = list(dict.fromkeys([*KEYS[name], "n_particles", "repeats"]))
+    frame = cells.pivot(index=index, columns="quantity", values="published").reset_index()
+    if "sampler" in frame:
+        means = cells[cells["quantity"] == "mean"]
+        marks = means[index].assign(
+            se=means["published_se"],
+            biased=means["mark"] == "red",
+            lowest_mse=means["mark"] == "bold",
+        )
+        return frame.merge(marks).assign(median=0.04)
+    return frame.assign(ksd_se=0.1)
+
+
+def judged(name, where, quantity, **changes):
+    frame = papers_own(name).query(where).assign(**changes)
+    (cell,) = compare(name, frame).query(f"{where} and quantity == '{quantity}'").itertuples()
+    return cell
+
+
+def exact_row(method):
+    return f"sampler == 'exact' and n_particles == 100 and method == '{method}'"
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        ("table_2", [54, 0, 6]),
+        ("table_3", [24, 0, 0]),
+        ("table_4", [54, 0, 6]),
+        ("table_5", [24, 0, 12]),
+        ("table_6", [68, 0, 0]),
+    ],
+)
+def test_the_paper_agrees_with_itself(name, counts):
+    comparison = compare(name, papers_own(name))
+    assert tally(comparison).loc[name].tolist() == counts
+    assert comparison["our_mark"].equals(comparison["published_mark"])
+
+
+def test_the_rounding_is_read_from_the_printed_digits():
+    units = pd.concat(map(published, KEYS)).groupby("printed")["unit"].first()
+    assert units[["0.3940", "1.0e4", "6.90", "4.0e-31"]].tolist() == pytest.approx(
+        [1e-4, 1e3, 1e-2, 1e-32], abs=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("z", "verdict"), [(3.49, "agrees"), (3.51, "disagrees"), (-3.49, "agrees"), (-3.51, "disagrees")]
+)
+def test_a_mean_gets_three_and_a_half_combined_errors_beyond_rounding(z, verdict):
+    mean = 0.3927 + math.copysign(0.00005, z) + z * math.hypot(0.0031, 0.004)
+    cell = judged("table_2", exact_row("NS-SMC"), "mean", mean=mean, se=0.004)
+    assert (cell.verdict, cell.z) == (verdict, pytest.approx(z))
+
+
+def test_our_error_serves_for_both_where_the_paper_gives_none():
+    cell = judged("table_3", "factors == 1 and method == 'NS'", "ksd", ksd=1.465, ksd_se=0.02)
+    assert (cell.verdict, cell.z) == ("disagrees", pytest.approx(0.1 / (0.02 * math.sqrt(2))))
+
+
+@pytest.mark.parametrize(
+    ("evals", "verdict"),
+    [(5400, "agrees"), (5410, "disagrees"), (4800, "agrees"), (4790, "disagrees")],
+)
+def test_a_count_gets_five_percent_beyond_rounding(evals, verdict):
+    assert judged("table_2", exact_row("ANS-SMC"), "evals", evals=evals).verdict == verdict
+
+
+@pytest.mark.parametrize(("weight", "verdict"), [(0.99**3000, "agrees"), (7.99e-14, "disagrees")])
+def test_an_exact_value_gets_one_unit_of_the_last_digit(weight, verdict):
+    assert judged("table_6", "t == 3000", "star_weight", star_weight=weight).verdict == verdict
+
+
+@pytest.mark.parametrize(("z", "verdict"), [(3.4, "agrees"), (3.6, "disagrees")])
+def test_a_heavy_tailed_mean_is_compared_with_the_exact_value(z, verdict):
+    exact, sd = prior_mass_mean(np.array(33_000), 100)
+    cell = judged("table_6", "t == 33000", "mean", mean=exact + z * sd / 100)
+    assert (cell.verdict, cell.z) == (verdict, pytest.approx(z))
+
+
+def test_a_tempered_mean_is_not_compared_but_its_median_is_reported():
+    cell = judged("table_4", "n_particles == 100 and method == 'TA-SMC'", "mean")
+    assert cell.verdict == "not comparable"
+    assert "0.10 Z" in cell.note
+
+
+def test_a_disagreeing_ns_row_names_the_late_weights():
+    cell = judged("table_2", exact_row("NS"), "mean", mean=0.4532 * math.exp(0.01), se=1e-4)
+    assert cell.verdict == "agrees"
+    cell = judged("table_2", exact_row("NS"), "mean", mean=0.465, se=1e-4)
+    assert cell.verdict == "disagrees"
+    assert "one step late; with such weights z = +2.7" in cell.note
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("table_2", {"n_particles": lambda frame: frame["n_particles"] // 2}),
+        ("table_3", {"n_particles": 200}),
+        ("table_5", {"repeats": 10}),
+        ("table_6", {"n_particles": 50}),
+    ],
+)
+def test_other_sizes_are_not_comparable(name, changes):
+    comparison = compare(name, papers_own(name).assign(**changes))
+    assert set(comparison["verdict"]) == {"not comparable"}
+    assert len(comparison) == len(published(name))
+
+
+def test_a_missing_number_never_agrees():
+    assert judged("table_2", exact_row("NS"), "mean", mean=np.nan).verdict == "disagrees"
+    assert judged("table_2", exact_row("NS"), "evals", evals=np.nan).verdict == "disagrees"
+    assert set(compare("table_6", None)["note"]) == {"not built"}
+
+
+def test_a_malformed_table_is_refused():
+    frame = papers_own("table_3")
+    with pytest.raises(ValueError, match="table_3 lacks the columns ksd"):
+        compare("table_3", frame.drop(columns="ksd"))
+    with pytest.raises(ValueError, match="two rows"):
+        compare("table_3", pd.concat([frame, frame]))
+    with pytest.raises(ValueError, match="table_9"):
+        compare("table_9", frame)
+
+
+def test_side_by_side_shows_both_numbers_and_the_verdict():
+    frame = papers_own("table_2").assign(mean=0.5)
+    (line,) = [row for row in repr(side_by_side("table_2", frame)).splitlines() if "0.3927" in row]
+    assert all(part in line for part in ["0.3927 (0.0031)", "0.5000 (0.0031)", "✗ +24.5", "1.00e4"])

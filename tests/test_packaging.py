@@ -1,0 +1,85 @@
+"""pyproject.toml, constraints.txt and environment.yml agree, and the wheel is complete."""
+
+import ast
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import yaml
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+
+
+def names(requirements):
+    return {canonicalize_name(Requirement(text).name) for text in requirements}
+
+
+def test_every_dependency_is_pinned_to_a_version_that_it_allows():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    for text in PROJECT["dependencies"] + [text for extra in EXTRAS.values() for text in extra]:
+        requirement = Requirement(text)
+        if requirement.name != PROJECT["name"]:
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_conda_installs_what_make_installs():
+    python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert set(SpecifierSet(PROJECT["requires-python"])) <= set(Requirement(python).specifier)
+    assert pip["pip"] == ["--constraint constraints.txt", "--editable .[dev]"]
+    makefile = (ROOT / "Makefile").read_text().replace('"', "")
+    assert all(line in makefile for line in pip["pip"])
+    assert "dev" in EXTRAS
+
+
+def sources():
+    for path in (ROOT / "nsmc_lib").rglob("*.py"):
+        yield path, path.read_text(encoding="utf-8")
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        for cell in json.loads(path.read_bytes())["cells"]:
+            if cell["cell_type"] == "code":
+                yield path, re.sub(r"(?m)^%.*", "", "".join(cell["source"]))
+
+
+def test_a_core_install_has_all_that_is_imported_unconditionally():
+    distributions, core = packages_distributions(), names(PROJECT["dependencies"])
+    for path, source in sources():
+        for node in ast.parse(source).body:
+            modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            modules += [node.module] if isinstance(node, ast.ImportFrom) else []
+            packages = {module.partition(".")[0] for module in modules}
+            for package in packages - sys.stdlib_module_names - {"nsmc_lib"}:
+                assert names(distributions[package]) & core, f"{path.name} imports {package}"
+
+
+def test_the_wheel_carries_notebooks_and_results_but_no_working_files(tmp_path):
+    copy = tmp_path / "a checkout"
+    for folder in ("nsmc_lib", "notebooks"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "LICENSE", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    for name in ("table_2.csv", ".store/a.npz", "checks/a.json", "notebooks/a.ipynb"):
+        (copy / "figures" / name).parent.mkdir(parents=True, exist_ok=True)
+        (copy / "figures" / name).touch()
+
+    # By default the wheel is built from the sdist, so this checks both.
+    command = [sys.executable, "-m", "build", "--no-isolation", copy]
+    subprocess.run(command, check=True, capture_output=True)
+
+    with zipfile.ZipFile(next(copy.glob("dist/*.whl"))) as wheel:
+        files = set(wheel.namelist())
+    notebooks = {f"nsmc_lib/notebooks/{path.name}" for path in ROOT.glob("notebooks/*.ipynb")}
+    data = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("nsmc_lib/**/*.csv")}
+    assert notebooks and data and files >= notebooks | data
+    assert {name for name in files if "figures/" in name} == {"nsmc_lib/figures/table_2.csv"}

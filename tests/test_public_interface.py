@@ -1,0 +1,66 @@
+"""Readers' code depends on these names and signatures: they may grow, but never change."""
+
+import dataclasses
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import nsmc_lib as nsmc
+
+MOVES = "seed, n_steps=None, kernel=None"
+ALPHA = "alpha=0.36787944117144233"
+SIGNATURES = {
+    "Model": "(log_likelihood, prior, *, vectorized=False, names=None)",
+    "Prior": "(sample, log_density)",
+    "UnitCube": "(transform, ndim)",
+    "RandomWalk": "(scale=2.38)",
+    "CoordinateWalk": "(step_sizes)",
+    "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
+    "epsilon=1e-08, max_evaluations=None)",
+    "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "
+    f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf)",
+    "ns_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, waste_free=None)",
+    "ata_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', {ALPHA})",
+    "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None)",
+}
+# The library makes these, so their attributes are public and their constructors are not.
+ATTRIBUTES = {
+    "Result": "log_evidence n_evaluations samples weights log_likelihoods schedule "
+    "log_prior_masses shell_log_evidences",
+    "Schedule": "levels",
+}
+ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
+
+
+def test_every_public_name_is_frozen_here():
+    assert set(nsmc.__all__) == {*SIGNATURES, *ATTRIBUTES, *ERRORS}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature(name):
+    parameters = inspect.signature(getattr(nsmc, name)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == SIGNATURES[name]
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_attributes(name):
+    kind = getattr(nsmc, name)
+    found = {*dir(kind), *(field.name for field in dataclasses.fields(kind))}
+    assert {each for each in found if not each.startswith("_")} == set(ATTRIBUTES[name].split())
+
+
+@pytest.mark.parametrize("name", ERRORS)
+def test_errors_keep_their_base_class(name):
+    assert issubclass(getattr(nsmc, name), ERRORS[name])
+
+
+def test_import_loads_neither_jupyter_nor_matplotlib_nor_higher_layers():
+    script = "import sys, nsmc_lib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    unwanted = ("matplotlib", "seaborn", "IPython", "ipykernel", "jupyter", "nbformat", "papermill")
+    higher = ("nsmc_lib.problems", "nsmc_lib.report", "nsmc_lib.cli")
+    assert "nsmc_lib" in loaded
+    assert [name for name in loaded if name.startswith(unwanted + higher)] == []

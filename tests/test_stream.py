@@ -1,0 +1,66 @@
+"""The inlined random numbers, against NumPy's generator and against their laws."""
+
+import numba
+import numpy as np
+import pytest
+from harness import P_VALUE, assert_law, assert_mean
+from scipy import stats
+
+from nsmc_lib.stream import Stream, stream_from
+
+SIZE = 4_000_000
+
+
+@numba.njit
+def _fill_exponential(stream, out):
+    for i in range(out.size):
+        out[i] = stream.exponential()
+
+
+@pytest.fixture(scope="module", params=["normal", "exponential"])
+def draws(request):
+    """Draws, and their law."""
+    stream, out = stream_from(np.random.default_rng(1)), np.empty(SIZE)
+    if request.param == "normal":
+        stream.fill_normal(out)
+        return out, stats.norm
+    _fill_exponential(stream, out)
+    return out, stats.expon
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**63])
+def test_uniforms_are_those_of_numpys_sfc64(seed):
+    bits = np.random.SFC64(seed)
+    stream, out = Stream(bits.state["state"]["state"].copy()), np.empty(1000)
+    stream.fill_uniform(out)
+    drawn = [*out, stream.uniform()]
+    np.testing.assert_array_equal(drawn, np.random.Generator(bits).random(1001))
+
+
+def test_body(draws):
+    values, law = draws
+    assert_law(values[:1_000_000], law.cdf)
+    counts = np.bincount((law.cdf(values) * 2000).astype(int))  # finer than the ziggurat's layers
+    assert stats.chisquare(counts).pvalue > P_VALUE
+
+
+@pytest.mark.parametrize("mass", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_tails_have_the_right_mass_and_shape(draws, mass):
+    values, law = draws
+    for tail in law.sf(values[values > law.isf(mass)]), law.cdf(values[values < law.ppf(mass)]):
+        assert stats.binomtest(tail.size, SIZE, mass).pvalue > P_VALUE
+        assert_law(tail / mass, stats.uniform.cdf)
+
+
+@pytest.mark.parametrize("lag", [1, 2, 128])
+def test_draws_are_uncorrelated(draws, lag):
+    values, law = draws
+    centred = values[:1_000_000] - law.mean()
+    assert_mean(centred[lag:] * centred[:-lag], 0.0)
+    assert_mean((centred[lag:] ** 2 - 1) * centred[:-lag] ** 2, 0.0)
+
+
+def test_streams_repeat_with_the_seed_and_differ_without():
+    rng = np.random.default_rng(1)
+    first, second, again = map(stream_from, (rng, rng, np.random.default_rng(1)))
+    assert first.normal() == again.normal() != second.normal()
