@@ -34,4 +34,11 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Give each file an empty output folder, and so an empty store, before its kernel starts."""
-    os.environ["NSMC_OUTPUT_DIR"] = str(item.config.stash[SCRATCH] / item.path.stem)
+    scratch = item.config.stash[SCRATCH]
+    os.environ["NSMC_OUTPUT_DIR"] = str(scratch / item.path.stem)
+    if item.path.suffix == ".ipynb":
+        os.environ["NSMC_PROGRESS_FILE"] = str(scratch / "progress")  # nbval would compare it
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # pytest already fills the cores
+    else:
+        os.environ.pop("NSMC_PROGRESS_FILE", None)
+        os.environ.pop("LOKY_MAX_CPU_COUNT", None)

@@ -1,11 +1,15 @@
 """Nested sampling via sequential Monte Carlo. The names listed here are the public interface."""
 
 from nsmc_lib.checks import ConvergenceError, ModelError
+from nsmc_lib.evidence.comparison import compare_models
+from nsmc_lib.evidence.estimate import Estimate
+from nsmc_lib.evidence.procedure import estimate_evidence
 from nsmc_lib.model import Model
 from nsmc_lib.prior import Prior, UnitCube
 from nsmc_lib.result import Result, Schedule
 from nsmc_lib.samplers.ans_smc import ans_smc
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
+from nsmc_lib.samplers.kernels.independence import Independence
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
@@ -14,6 +18,8 @@ from nsmc_lib.samplers.tempering import ata_smc, ta_smc
 __all__ = [
     "ConvergenceError",
     "CoordinateWalk",
+    "Estimate",
+    "Independence",
     "Model",
     "ModelError",
     "Prior",
@@ -23,6 +29,8 @@ __all__ = [
     "UnitCube",
     "ans_smc",
     "ata_smc",
+    "compare_models",
+    "estimate_evidence",
     "nested_sampling",
     "ns_smc",
     "ta_smc",

@@ -13,9 +13,10 @@ from typing import Any, NoReturn
 import joblib
 
 from nsmc_lib.experiments import cluster
+from nsmc_lib.progress import duration
 from nsmc_lib.rebuild import manifest, plan
 from nsmc_lib.rebuild.run import Rebuild
-from nsmc_lib.rebuild.terminal import counted, duration
+from nsmc_lib.rebuild.terminal import counted
 from nsmc_lib.report import locations
 from nsmc_lib.report.parameters import COMMON, check_output, convert, departures
 
@@ -76,7 +77,7 @@ def _check(arguments: argparse.Namespace) -> plan.Request:
     if arguments.scheduler is not None:
         with cluster.connect(arguments.scheduler):
             pass
-    out = check_output(out, scale, [job.name for job in jobs if departures(job.parameters)])
+    out = check_output(out, scale, bool(departures(overrides)))
     check_output(out / "notebooks", scale)
     return plan.Request(
         jobs, scale, seed, workers, out, overrides, arguments.scheduler, arguments.fresh

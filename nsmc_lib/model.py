@@ -94,6 +94,12 @@ class Model:
             ) from error
 
 
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an nsmc_lib.Model, not {type(model).__name__}")
+    return model
+
+
 class CompiledModel(Model):
     """A model whose density is a named tuple with compiled methods."""
 

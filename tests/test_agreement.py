@@ -59,7 +59,8 @@ def test_the_rounding_is_read_from_the_printed_digits():
 
 
 @pytest.mark.parametrize(
-    ("z", "verdict"), [(3.49, "agrees"), (3.51, "disagrees"), (-3.49, "agrees"), (-3.51, "disagrees")]
+    ("z", "verdict"),
+    [(3.49, "agrees"), (3.51, "disagrees"), (-3.49, "agrees"), (-3.51, "disagrees")],
 )
 def test_a_mean_gets_three_and_a_half_combined_errors_beyond_rounding(z, verdict):
     mean = 0.3927 + math.copysign(0.00005, z) + z * math.hypot(0.0031, 0.004)

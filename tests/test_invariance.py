@@ -7,11 +7,17 @@ import pytest
 from harness import CASES, Rejected, assert_invariant, bump
 
 import nsmc_lib as nsmc
+from nsmc_lib.samplers.kernels import independence
+from nsmc_lib.samplers.kernels.independence import fit_mixture
 from nsmc_lib.samplers.kernels.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Tempered
 
-KERNELS = {"random walk": nsmc.RandomWalk(), "coordinate walk": nsmc.CoordinateWalk([1.0, 0.3])}
+KERNELS = {
+    "random walk": nsmc.RandomWalk(),
+    "coordinate walk": nsmc.CoordinateWalk([1.0, 0.3]),
+    "independence": nsmc.Independence(),
+}
 PLAIN_CASES = [case for case in CASES if "compiled" not in case]
 
 
@@ -37,6 +43,22 @@ class Drift:
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_kernel_leaves_its_target_invariant(kernel, case):
     assert_invariant(KERNELS[kernel], case)
+
+
+@dataclass
+class MixtureAlone:
+    """Without the walk, which would help to hide a wrong ratio."""
+
+    def fit(self, run, particles, weights, target):
+        return Move((fit_mixture(run, particles, weights),), run.n_steps)
+
+
+@pytest.mark.parametrize("case", PLAIN_CASES)
+def test_mixture_draws_pass_only_with_their_correction(case, monkeypatch):
+    assert_invariant(MixtureAlone(), case)
+    monkeypatch.setattr(independence, "_log_density", lambda *arguments: 0.0)
+    with pytest.raises(Rejected):
+        assert_invariant(MixtureAlone(), case)
 
 
 def test_exact_sampler_leaves_the_constrained_prior_invariant():

@@ -39,7 +39,10 @@ def test_evidence_and_posterior(form):
 
     def run(rng):
         result = nsmc.ans_smc(model, 500, seed=rng, epsilon=0.1)
-        mean, variance = result.weights @ result.samples, result.weights @ (result.samples - 0.5) ** 2
+        mean, variance = (
+            result.weights @ result.samples,
+            result.weights @ (result.samples - 0.5) ** 2,
+        )
         return [result.log_evidence, *mean, *variance]
 
     assert_mean(replicate(run, 30), [GAUSSIAN_LOG_EVIDENCE, 0.5, 0.5, 0.5, 0.5], max_se=0.02)
@@ -99,7 +102,9 @@ def test_likelihood_may_overwrite_its_argument(vectorized):
     np.testing.assert_array_equal(a.samples, b.samples)
 
 
-@pytest.mark.parametrize("wrap", [int, np.float32, np.array, lambda v: np.array([v]), lambda v: [v]])
+@pytest.mark.parametrize(
+    "wrap", [int, np.float32, np.array, lambda v: np.array([v]), lambda v: [v]]
+)
 def test_likelihood_may_return_any_one_real_number(wrap):
     model = nsmc.Model(lambda x: wrap(-3.0), stats.norm())
     assert nsmc.ata_smc(model, 10, seed=1).log_evidence == pytest.approx(-3)

@@ -121,7 +121,9 @@ def _stein_kernel(x, s, y, t, h=1e-4):
     for j, e in enumerate(h * np.eye(x.shape[-1])):
         total += t[..., j] * (k(x + e, y) - k(x - e, y)) / (2 * h)
         total += s[..., j] * (k(x, y + e) - k(x, y - e)) / (2 * h)
-        total += (k(x + e, y + e) - k(x + e, y - e) - k(x - e, y + e) + k(x - e, y - e)) / (4 * h * h)
+        total += (k(x + e, y + e) - k(x + e, y - e) - k(x - e, y + e) + k(x - e, y - e)) / (
+            4 * h * h
+        )
     return total
 
 

@@ -17,6 +17,10 @@ SIGNATURES = {
     "UnitCube": "(transform, ndim)",
     "RandomWalk": "(scale=2.38)",
     "CoordinateWalk": "(step_sizes)",
+    "Independence": "()",
+    "estimate_evidence": "(model, *, seed, target_error=None, budget=None, workers=1, "
+    "progress=None)",
+    "compare_models": "(estimates)",
     "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
     "epsilon=1e-08, max_evaluations=None)",
     "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "
@@ -30,6 +34,9 @@ ATTRIBUTES = {
     "Result": "log_evidence n_evaluations samples weights log_likelihoods schedule "
     "log_prior_masses shell_log_evidences",
     "Schedule": "levels",
+    "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
+    "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
+    "plot_diagnostics to_arviz save load",
 }
 ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
 

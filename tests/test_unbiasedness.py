@@ -55,9 +55,10 @@ def test_ta_smc_is_unbiased(resampling):
     [
         (nsmc.ans_smc, nsmc.ns_smc, {"epsilon": 0.3}),
         (nsmc.ans_smc, nsmc.ns_smc, {"epsilon": 0.3, "waste_free": True}),
+        (nsmc.ans_smc, nsmc.ns_smc, {"epsilon": 0.3, "kernel": nsmc.Independence()}),
         (nsmc.ata_smc, nsmc.ta_smc, {"alpha": 0.7}),
     ],
-    ids=["NS-SMC", "waste-free NS-SMC", "TA-SMC"],
+    ids=["NS-SMC", "waste-free NS-SMC", "independence kernel", "TA-SMC"],
 )
 def test_a_pilots_schedule_is_unbiased_on_a_python_model(pilot, sampler, options):
     model = gaussian()
@@ -107,6 +108,5 @@ def _true_masses_in_place_of_estimates(rng):
     ],
 )
 def test_a_biased_variant_fails_the_same_test(run):
-    with pytest.raises(Rejected) as e:
+    with pytest.raises(Rejected):
         assert_unbiased(run, LOG_EVIDENCE, REPEATS)
-    print(e.value)

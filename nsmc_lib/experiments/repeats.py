@@ -1,12 +1,117 @@
-"""Running the replicates of several jobs."""
+"""Running the replicates of several jobs: in this process, on a pool or on a cluster."""
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any
 
-import numpy as np
+from joblib.externals.loky import get_reusable_executor
+from threadpoolctl import threadpool_limits
 
+from nsmc_lib.experiments import cluster
 from nsmc_lib.experiments.job import Chunk, Job
+from nsmc_lib.experiments.ledger import Ledger, cpu_seconds_left
+from nsmc_lib.experiments.store import Store, code_version
+from nsmc_lib.progress import Progress
+
+CHUNK_SECONDS = 1.0  # the most work that an interruption loses, unless one replicate takes longer
+_MOST_DEATHS = 2
+WORKER_ENVIRONMENT = {
+    # The workers fill the cores, so threads within one would only compete.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    # Otherwise glibc hands each population back to the system, and faults it in again.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+}
+
+Submit = Callable[[Job, int, int, float], Future[Chunk]]
+Piece = tuple[Ledger, range]
 
 
-def run_jobs(jobs: Sequence[Job], workers: int = 1) -> list[Chunk]:
-    """All the replicates of each job, as one chunk."""
-    return [job.run(0, job.repeats, np.inf) for job in jobs]
+def run_jobs(
+    jobs: Sequence[Job], workers: int = 1, store: Store | None = None, scheduler: str | None = None
+) -> list[Chunk]:
+    """All the replicates of each job, as one chunk. Only those not in `store` are computed."""
+    with Progress() as progress:
+        ledgers = [Ledger(job, store.load(job, progress.notice) if store else []) for job in jobs]
+        queue = deque((ledger, gap) for ledger in ledgers for gap in ledger.gaps)
+        is_remote = scheduler and all(job.is_portable for job in jobs)
+        deaths = 0
+        while queue:
+            try:
+                with _on_cluster(scheduler) if is_remote else _locally(workers) as (submit, width):
+                    for ledger, chunk in _work_through(queue, submit, width):
+                        if store:
+                            store.save(ledger.job, chunk)
+                        ledger.add(chunk)
+                        progress.update(_count(ledgers), cpu_seconds_left(ledgers) / width)
+            except BrokenExecutor as error:
+                if (deaths := deaths + 1) > _MOST_DEATHS:
+                    raise RuntimeError(
+                        "Workers keep dying, perhaps out of memory: try fewer workers or "
+                        "particles. Finished replicates are kept."
+                    ) from error
+                progress.notice("A worker died: its replicates will be run again.")
+    return [ledger.whole() for ledger in ledgers]
+
+
+def _work_through(queue: deque[Piece], submit: Submit, width: int) -> Iterator[tuple]:
+    """Yield (ledger, chunk) as chunks finish. What does not finish goes back on the queue."""
+    running: dict[Future[Chunk], Piece] = {}
+    try:
+        while queue or running:
+            # One spare piece a worker, so that none waits for this process.
+            while queue and len(running) < (2 * width if width > 1 else 1):
+                ledger, todo = queue[0]
+                if len(todo) > 1 and len(queue) + len(running) < 2 * width and width > 1:
+                    queue[0] = ledger, todo[: len(todo) // 2]
+                    queue.append((ledger, todo[len(todo) // 2 :]))
+                    continue
+                running[submit(ledger.job, todo.start, todo.stop, CHUNK_SECONDS)] = queue[0]
+                queue.popleft()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                chunk = future.result()
+                ledger, todo = running.pop(future)
+                if chunk.stop < todo.stop:
+                    queue.append((ledger, range(chunk.stop, todo.stop)))
+                yield ledger, chunk
+    finally:
+        queue.extend(running.values())
+
+
+def _count(ledgers: list[Ledger]) -> str:
+    done, total = sum(each.n_done for each in ledgers), sum(each.job.repeats for each in ledgers)
+    return f"{done:,} of {total:,} runs"
+
+
+@contextlib.contextmanager
+def _locally(workers: int) -> Iterator[tuple[Submit, int]]:
+    if workers == 1:
+        with threadpool_limits(1):  # as in a pool, since threads can change a sum's last digit
+            yield _run_here, 1
+        return
+    pool = get_reusable_executor(workers, timeout=60, env=WORKER_ENVIRONMENT)
+    try:
+        yield functools.partial(pool.submit, Job.run), workers
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+
+
+def _run_here(job: Job, start: int, stop: int, seconds: float) -> Future[Chunk]:
+    future: Future[Chunk] = Future()
+    future.set_result(job.run(start, stop, seconds))
+    return future
+
+
+@contextlib.contextmanager
+def _on_cluster(address: Any) -> Iterator[tuple[Submit, int]]:
+    with cluster.connect(address) as client:
+        submit = client.get_executor(pure=False).submit
+        width = max(sum(client.nthreads().values()), 2)
+        yield functools.partial(submit, cluster.run_checked, code_version()), width

@@ -73,7 +73,9 @@ def evidence_moments(
     gap = two - one
     # The first two moments of the estimate of ramp(1).
     first = 1 / (one + 1)
-    second = 2 * (one * (1 - a) + gap * (two + 2 - one * two * first)) / (two * (two + 1) * (two + 2))
+    second = (
+        2 * (one * (1 - a) + gap * (two + 2 - one * two * first)) / (two * (two + 1) * (two + 2))
+    )
     # The expected product of the two ramps, from the slab's points above v and below it.
     above = v ** (one - 1) * (1 - v**gap - gap * (1 - v ** (gap + 1)) / (gap + 1)) * first
     below = v ** (two - 1) * ((1 - v) * first + v * second)

@@ -12,11 +12,21 @@ from typing import Any
 import joblib
 import psutil
 
-from nsmc_lib.experiments.files import write_atomically
+from nsmc_lib.files import write_atomically
 
 FORMAT = 1
 FILE_NAME = "manifest.json"
-PACKAGES = "nsmc-lib numpy scipy numba joblib pandas matplotlib seaborn papermill".split()
+PACKAGES = [
+    "nsmc-lib",
+    "numpy",
+    "scipy",
+    "numba",
+    "joblib",
+    "pandas",
+    "matplotlib",
+    "seaborn",
+    "papermill",
+]
 
 Record = dict[str, Any]
 

@@ -8,21 +8,16 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from nsmc_lib.experiments.files import write_atomically
+from nsmc_lib.experiments.repeats import WORKER_ENVIRONMENT
+from nsmc_lib.files import write_atomically
+from nsmc_lib.progress import duration
 from nsmc_lib.rebuild import manifest
 from nsmc_lib.rebuild.execute import NotebookError, execute
 from nsmc_lib.rebuild.plan import MOST_SIDE_BY_SIDE, Job, Request, next_job
 from nsmc_lib.rebuild.processes import ProcessTree
-from nsmc_lib.rebuild.terminal import Terminal, duration, seconds_left
+from nsmc_lib.rebuild.terminal import Terminal, seconds_left
 
 POLL_SECONDS = 0.5
-# The workers fill the cores, so threads within one would only compete.
-ONE_THREAD = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 
 @dataclass
@@ -91,7 +86,7 @@ class Rebuild:
         return bool(self._running)
 
     def _environment(self, scratch: Path) -> dict[str, str]:
-        environment = os.environ | dict.fromkeys(ONE_THREAD, "1")
+        environment = os.environ | WORKER_ENVIRONMENT
         environment.pop("MPLBACKEND", None)  # Another backend would keep figures out of the page.
         environment["NSMC_PROGRESS_FILE"] = str(scratch / "progress")
         if self.request.scheduler:

@@ -14,11 +14,6 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
-
-
 def seconds_left(
     finished: Sequence[tuple[Job, float]], unfinished: Sequence[tuple[Job, float]], workers: int
 ) -> float | None:

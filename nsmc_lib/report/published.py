@@ -1,7 +1,7 @@
-"""The numbers of Tables 2 to 6 in Salomone, South, Drovandi, Kroese and Johansen (arXiv:1805.03924).
+"""Tables 2 to 6 of Salomone, South, Drovandi, Kroese and Johansen (arXiv:1805.03924).
 
-`published.csv` holds them as printed, one a line, so their rounding is known. `n_particles` and
-`repeats` are those of the authors' runs. The numbers serve for comparison and for nothing else.
+`published.csv` holds the numbers as printed, one a line, so their rounding is known. `n_particles`
+and `repeats` are those of the authors' runs. The numbers serve for comparison and nothing else.
 """
 
 from decimal import Decimal

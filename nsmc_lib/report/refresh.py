@@ -13,7 +13,7 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from nsmc_lib.experiments.files import write_atomically
+from nsmc_lib.files import write_atomically
 from nsmc_lib.report import locations
 
 _METADATA = {

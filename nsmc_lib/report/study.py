@@ -1,6 +1,7 @@
 """What every notebook starts with: checked parameters, repeats, and files written out."""
 
 import io
+import json
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,9 +13,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from nsmc_lib import checks
-from nsmc_lib.experiments.files import write_atomically
 from nsmc_lib.experiments.job import Columns, Job, Task, stream
 from nsmc_lib.experiments.repeats import run_jobs
+from nsmc_lib.experiments.spot_checks import spot_check
+from nsmc_lib.experiments.store import Store
+from nsmc_lib.files import write_atomically
 from nsmc_lib.report import locations
 from nsmc_lib.report.parameters import check_names, check_output, departures, read_parameters
 from nsmc_lib.report.style import use_style
@@ -33,6 +36,7 @@ class Study:
         self.workers: int = self._parameters["workers"] or joblib.cpu_count()
         folder = self._parameters["output_dir"] or locations.default_output(self.scale)
         self.output_dir = check_output(folder, self.scale, bool(self._departures))
+        self._spot_checks: dict[str, Any] = {}
         use_style()
 
     def setting(self, name: str, quick: Any = None, paper: Any = None) -> Any:
@@ -68,7 +72,14 @@ class Study:
             Job(task, checks.count("repeats", repeats, 1), dict(settings), self.seed)
             for task, repeats, settings in experiments
         ]
-        results = run_jobs(jobs, self.workers)
+        store = Store(self.output_dir / ".store", fresh=bool(os.environ.get("NSMC_FRESH")))
+        results = run_jobs(jobs, self.workers, store, os.environ.get("NSMC_SCHEDULER"))
+        self._spot_checks |= {
+            job.label: spot_check(job, result)
+            for job, result in zip(jobs, results, strict=True)
+            if job.is_portable
+        }
+        self._record()
         return [_frame(result.columns) for result in results]
 
     def paper_file(self, name: str) -> Path | None:
@@ -110,6 +121,12 @@ class Study:
             figure.savefig(buffer, format=suffix, dpi=200, bbox_inches="tight", metadata=metadata)
             files[f"{name}.{suffix}"] = buffer.getvalue()
         self._write(files)
+
+    def _record(self) -> None:
+        """What a test needs to tell whether the code still gives this run's numbers."""
+        experiments = list(self._spot_checks.values())
+        record = {"format": 1, "paper_settings": not self.stamp, "experiments": experiments}
+        self.save_text(f"checks/{self.name}.json", json.dumps(record, indent=1) + "\n")
 
     def _write(self, files: Mapping[str, bytes | str]) -> None:
         for name, content in files.items():

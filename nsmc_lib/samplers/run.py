@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.model import CompiledModel, Model
+from nsmc_lib.model import CompiledModel, Model, checked_model
 from nsmc_lib.particles import Particles, join
 from nsmc_lib.result import Schedule
 from nsmc_lib.samplers.kernels.metropolis import BLOCK, Move, Proposal, metropolis
@@ -25,9 +25,7 @@ class Run:
         waste_free: bool = False,
         oversampling: int = 1,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be an nsmc_lib.Model, not {type(model).__name__}")
-        self.model = model
+        self.model = checked_model(model)
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)

@@ -1,0 +1,1 @@
+"""`estimate_evidence`: a tuned pilot, then independent runs of NS-SMC on its frozen schedule."""

@@ -1,0 +1,120 @@
+"""What `estimate_evidence` returns."""
+
+import io
+import json
+import math
+import os
+from collections import Counter
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.evidence import plots
+from nsmc_lib.files import write_atomically
+from nsmc_lib.samplers.resampling import resample
+from nsmc_lib.stream import stream_from
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+_KIND = "nsmc_lib.Estimate"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An evidence, its standard error, and a weighted sample of the posterior.
+
+    `levels` holds the T log thresholds. `log_prior_masses` and `shell_shares` have T + 1 entries:
+    the prior mass above the start of each shell, and its share of Z.
+    """
+
+    log_evidence: float
+    log_evidence_error: float
+    n_evaluations: int
+    warnings: tuple[str, ...]
+    names: tuple[str, ...]
+    samples: np.ndarray
+    weights: np.ndarray
+    run_log_evidences: np.ndarray
+    levels: np.ndarray
+    log_prior_masses: np.ndarray
+    shell_shares: np.ndarray
+
+    def __repr__(self) -> str:
+        error = self.log_evidence_error
+        decimals = min(1 - math.floor(math.log10(error)), 6) if 0 < error < 1 else 2
+        headline = (
+            f"log Z = {self.log_evidence:.{decimals}f} +/- {error:.{decimals}f}, from "
+            f"{self.run_log_evidences.size} runs of NS-SMC and {self.n_evaluations:,} "
+            "likelihood calls"
+        )
+        return "\n".join([headline, *(f"Warning: {doubt}" for doubt in self.warnings)])
+
+    def summary(self) -> "pd.DataFrame":
+        """The posterior mean, standard deviation and quantiles: a row for each parameter."""
+        import pandas as pd
+
+        mean = self.weights @ self.samples
+        columns = {"mean": mean, "sd": np.sqrt(self.weights @ (self.samples - mean) ** 2)}
+        for label, p in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
+            columns[label] = np.quantile(
+                self.samples, p, axis=0, weights=self.weights, method="inverted_cdf"
+            )
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+
+    def draws(self, n: int = 4000, *, seed: checks.Seed = 0) -> np.ndarray:
+        """n posterior draws of equal weight, in random order: shape (n, d)."""
+        rng = checks.generator(seed)
+        rows = resample(self.weights, checks.count("n", n, 1), "stratified", stream_from(rng))
+        return self.samples[rng.permutation(rows)]
+
+    def plot_corner(self, names: list[str] | None = None) -> "Figure":
+        """The marginals of the named parameters, or of all, singly and in pairs. Needs corner."""
+        names = list(self.names) if names is None else [names] if isinstance(names, str) else names
+        columns = [self.names.index(checks.choice("A name", name, self.names)) for name in names]
+        return plots.corner(self.samples[:, columns], self.weights, names)
+
+    def plot_diagnostics(self) -> "Figure":
+        """log L and the shells' shares of Z, against log prior mass."""
+        return plots.diagnostics(self.log_prior_masses, self.levels, self.shell_shares)
+
+    def to_arviz(self, n: int = 4000, *, seed: checks.Seed = 0) -> Any:
+        """`draws` as one chain of an ArviZ InferenceData, with the evidence as attributes."""
+        arviz = plots.optional("arviz")
+        # ArviZ would silently drop a variable that is named after one of its dimensions.
+        names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
+        if twice := [name for name, times in Counter(names).items() if times > 1]:
+            raise ValueError(f"ArviZ keeps the name {twice[0][:-1]!r} for itself: choose another")
+        data = arviz.from_dict(dict(zip(names, self.draws(n, seed=seed).T[:, None], strict=True)))
+        data.posterior.attrs["log_evidence"] = self.log_evidence
+        data.posterior.attrs["log_evidence_error"] = self.log_evidence_error
+        return data
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a NumPy archive, without pickle, to exactly this path."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
+        header = {"kind": _KIND, "format": FORMAT}
+        header |= {name: value for name, value in values.items() if name not in arrays}
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, header=json.dumps(header), **arrays)
+        write_atomically(Path(path), buffer.getvalue())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Estimate":
+        """Read what `save` wrote, in this release or any earlier one."""
+        content = Path(path).read_bytes()
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as file:
+                values = dict(file)
+            values |= json.loads(values.pop("header").item())
+            if values.pop("kind") == _KIND and values.pop("format") <= FORMAT:
+                return cls(**values | {key: tuple(values[key]) for key in ("names", "warnings")})
+        except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
+            raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error
+        raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade to read it")

@@ -1,0 +1,61 @@
+"""The plots of an Estimate. Their libraries are loaded only when a plot is asked for."""
+
+import importlib
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLOUR = "#0072B2"
+
+
+def optional(package: str) -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's news
+            return importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {package}, of the `posterior` extra: pip install {package}"
+        ) from error
+
+
+def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    low, high = np.quantile(samples, [0.001, 0.999], axis=0, weights=weights, method="inverted_cdf")
+    margin = np.where(high > low, 0.05 * (high - low), 0.5)  # a transform may fix a parameter
+    with plt.rc_context({"figure.constrained_layout.use": False, "axes.grid": False}):
+        figure = optional("corner").corner(
+            samples,
+            weights=weights,
+            labels=list(names),
+            label_kwargs={"parse_math": False, "usetex": False},  # a name is text, even with $
+            range=list(zip(low - margin, high + margin, strict=True)),
+            bins=30,
+            smooth=1,
+            levels=(0.68, 0.95),
+            color=_COLOUR,
+            plot_datapoints=False,
+            quiet=True,
+        )
+    return figure
+
+
+def diagnostics(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    figure, (upper, lower) = plt.subplots(2, sharex=True, figsize=(7, 4.5), layout="constrained")
+    upper.plot(log_masses[1:], np.where(levels > -1e30, levels, np.nan), ".-", color=_COLOUR)
+    # The first thresholds can be so low as to flatten the part that holds the evidence.
+    start = levels[min(np.searchsorted(shares.cumsum(), 1e-6), levels.size - 1)]
+    if start > max(levels[0], -1e30) and levels[-1] > start:
+        span = levels[-1] - start
+        upper.set_ylim(start - span, levels[-1] + 0.1 * span)
+    upper.set(ylabel="log L")
+    lower.plot(log_masses, shares, ".-", color=_COLOUR)
+    lower.set(xlabel="log prior mass (a run goes from right to left)", ylabel="Shell's share of Z")
+    return figure

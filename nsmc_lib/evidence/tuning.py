@@ -1,0 +1,92 @@
+"""Choosing each level's proposals and steps from how far particles jump, as in Section 7."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from nsmc_lib.particles import Particles
+from nsmc_lib.samplers.kernels.independence import fit_mixture
+from nsmc_lib.samplers.kernels.metropolis import Move, Proposal
+from nsmc_lib.samplers.resampling import resample
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Target
+
+_FEWEST_STEPS = 3
+_TOTAL_JUMP = 1.6  # of a chain at one level, where an independent draw would jump 1
+_LEAST_ACCEPTED = 0.12  # rare long jumps can score well, yet leave most particles where they were
+_PROBES = 100  # particles that try a proposal
+
+
+class Trial(NamedTuple):
+    """One step of a proposal, averaged over the particles that tried it."""
+
+    jump: float
+    accepted: float
+    evaluations: float
+
+
+class Level(NamedTuple):
+    move: Move
+    accepted: float
+    evaluations_a_step: float
+
+
+class TunedKernel:
+    """Tries proposals on copies of the particles, and records in `levels` what it chose.
+
+    While `is_scouting`, the pilot itself takes fewer steps than it recommends.
+    """
+
+    def __init__(self, most_steps: int) -> None:
+        self.most_steps, self.is_scouting = most_steps, False
+        self.levels: list[Level] = []
+        self._scale = 1.5
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        if self.levels and not self.is_scouting:
+            self._refit_previous(run, particles)
+        mixture = fit_mixture(run, particles, weights)
+        walk = mixture.walk(1.0)
+        starts = particles.take(resample(weights, min(run.n, _PROBES), "stratified", run.stream))
+
+        def scaled(scale: float) -> Proposal:
+            return walk._replace(scale=walk.scale * scale)
+
+        def attempt(proposal: Proposal) -> Trial:
+            return _trial(run, starts, proposal, target, walk.root)
+
+        trials = {s: attempt(scaled(s)) for s in (self._scale / 1.3, min(self._scale * 1.3, 10.0))}
+        while max(t.accepted for t in trials.values()) < _LEAST_ACCEPTED and len(trials) < 12:
+            smaller = min(trials) / 2 ** (len(trials) - 1)
+            trials[smaller] = attempt(scaled(smaller))
+        usable = [s for s, trial in trials.items() if trial.accepted >= _LEAST_ACCEPTED]
+        self._scale = max(usable or trials, key=lambda s: trials[s].jump)
+
+        chosen = [(scaled(self._scale), trials[self._scale])]
+        if (draw := attempt(mixture)).jump > chosen[0][1].jump / 2:
+            chosen.insert(0, (mixture, draw))
+        jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
+        n_steps = int(np.clip(np.ceil(_TOTAL_JUMP / (jump + 1e-9)), _FEWEST_STEPS, self.most_steps))
+        move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
+        self.levels.append(Level(move, accepted, evaluations))
+        return move._replace(n_steps=max(n_steps // 4, _FEWEST_STEPS)) if self.is_scouting else move
+
+    def _refit_previous(self, run: Run, particles: Particles) -> None:
+        """The moved particles show the last level's shape better than its survivors did."""
+        move = self.levels[-1].move
+        mixture = fit_mixture(run, particles, np.ones(particles.n))
+        proposals = (mixture, mixture.walk(self._scale))[-len(move.proposals) :]
+        self.levels[-1] = self.levels[-1]._replace(move=move._replace(proposals=proposals))
+
+
+def _trial(
+    run: Run, starts: Particles, proposal: Proposal, target: Target, root: np.ndarray
+) -> Trial:
+    moved, before = Particles(*map(np.copy, starts)), run.n_evaluations
+    run.step(moved, proposal, target)
+    jumps = moved.x - starts.x
+    whitened = solve_triangular(root, jumps, lower=True, check_finite=False)
+    # Capped, so that one jump between distant modes can't stand for the whole population.
+    squares = np.fmin((whitened**2).mean(axis=0) / 2, 1)
+    return Trial(squares.mean(), jumps.any(axis=0).mean(), (run.n_evaluations - before) / moved.n)

@@ -1,0 +1,83 @@
+"""Finished replicates on disk. docs/store-and-cluster.md describes the format."""
+
+import functools
+import hashlib
+import io
+import json
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from nsmc_lib.experiments.job import Chunk, Job
+from nsmc_lib.files import write_atomically
+
+FORMAT = 1
+_PACKAGE = Path(__file__).parents[1]
+_PRESENTATION = ("report", "rebuild", "cli.py", "notebooks", "figures")  # no replicate uses these
+
+
+@functools.cache
+def code_version() -> str:
+    """A hash of all the code and data that a replicate's result can depend on."""
+    digest = hashlib.sha256()
+    for package in ("numpy", "scipy", "numba"):
+        digest.update(metadata.version(package).encode())
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.csv")]):
+        if path.relative_to(_PACKAGE).parts[0] not in _PRESENTATION:
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Store:
+    """Holds the chunks of portable jobs. With `fresh`, a job's old chunks are thrown away."""
+
+    root: Path
+    fresh: bool = False
+
+    def load(self, job: Job, notice: Callable[[str], None]) -> list[Chunk]:
+        if not job.is_portable:
+            return []
+        folder, chunks = self._folder(job), []
+        if self.fresh:
+            shutil.rmtree(folder, ignore_errors=True)
+        for path in folder.glob("*.npz"):
+            try:
+                chunks.append(read_chunk(path, folder.name))
+            except FileNotFoundError:  # another rebuild has just removed it
+                continue
+            except Exception:  # damage surfaces as almost any error of zipfile or NumPy
+                notice(f"The stored chunk {folder.name}/{path.name} is damaged: recomputing it.")
+                path.unlink(missing_ok=True)
+        return chunks
+
+    def save(self, job: Job, chunk: Chunk) -> None:
+        if not job.is_portable:
+            return
+        folder, buffer = self._folder(job), io.BytesIO()
+        header = {"format": FORMAT, "key": folder.name, "start": chunk.start}
+        header |= {"fields": list(chunk.columns), **job.describe()}
+        np.savez(
+            buffer,
+            *chunk.columns.values(),
+            header=json.dumps(header),
+            cpu_seconds=chunk.cpu_seconds,
+        )
+        write_atomically(folder / f"{chunk.start:07d}-{chunk.stop:07d}.npz", buffer.getvalue())
+
+    def _folder(self, job: Job) -> Path:
+        key = json.dumps([FORMAT, code_version(), job.describe()], sort_keys=True)
+        return self.root / f"{job.name}-{hashlib.sha256(key.encode()).hexdigest()[:20]}"
+
+
+def read_chunk(path: Path, key: str) -> Chunk:
+    with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
+        header = json.loads(file["header"].item())
+        if (header["format"], header["key"]) != (FORMAT, key) or file.zip.testzip():
+            raise ValueError(f"{path} is not a whole chunk of {key}")
+        columns = {name: file[f"arr_{j}"] for j, name in enumerate(header["fields"])}
+        return Chunk(header["start"], columns, file["cpu_seconds"])

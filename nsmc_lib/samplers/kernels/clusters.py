@@ -1,0 +1,70 @@
+"""Dividing a population into as many Gaussian clusters as it can support."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.samplers.kernels.covariance import mean_and_root
+
+_MOST_SPLITS = 8  # in depth
+_CUT_PRICE = 3.0  # the best of many cuts gains something even where there is no structure
+
+
+class Cluster(NamedTuple):
+    size: float  # in independent points
+    mean: np.ndarray
+    root: np.ndarray
+
+    @property
+    def score(self) -> float:
+        """Its part of the mixture's log-likelihood, less Akaike's small-sample penalty."""
+        d, n = self.mean.size, self.size
+        penalty = (d * (d + 3) / 2 + 1) * n / max(n - d - 2, 1e-9)
+        return n * (math.log(n) - np.log(self.root.diagonal()).sum()) - penalty
+
+
+def cluster_of(x: np.ndarray, worth: float) -> Cluster:
+    """The columns of x as one cluster. Each counts as `worth` independent points."""
+    mean, root = mean_and_root(np.ascontiguousarray(x), np.ones(x.shape[1]))
+    np.fill_diagonal(root, np.maximum(root.diagonal(), 1e-16 * np.abs(mean) + 1e-150))
+    return Cluster(x.shape[1] * worth, mean, root)
+
+
+def divide(x: np.ndarray, worth: float, depth: int = _MOST_SPLITS) -> list[Cluster]:
+    """Clusters of the columns of x, which must differ: copies would pass for a narrow mode.
+
+    A cut is judged after its halves have been cut in turn: halving a grid of modes gains nothing.
+    """
+    whole, fewest = cluster_of(x, worth), math.ceil((len(x) + 3) / worth)
+    if depth == 0 or x.shape[1] < 2 * fewest:
+        return [whole]
+    upper = _best_cut(x - whole.mean[:, None], fewest)
+    if min(upper.sum(), (~upper).sum()) < fewest:  # equal values lie across the cut
+        return [whole]
+    halves = x[:, upper], x[:, ~upper]
+    if sum(cluster_of(half, worth).score for half in halves) < whole.score:
+        depth = min(depth, 2)  # one more try, no more: most populations have a single mode
+    parts = [part for half in halves for part in divide(half, worth, depth - 1)]
+    gain = sum(part.score for part in parts) - whole.score
+    return parts if gain > _CUT_PRICE * (len(parts) - 1) else [whole]
+
+
+def _best_cut(centred: np.ndarray, fewest: int) -> np.ndarray:
+    """The cut of a coordinate, or of the principal axis, that two Gaussians describe best.
+
+    Unlike two-means, this can split off a small, distant mode.
+    """
+    n = centred.shape[1]
+    rows = centred / (centred.std(axis=1, keepdims=True) + 1e-300)
+    principal = np.linalg.eigh(rows @ rows.T)[1][:, -1] @ rows
+    rows = np.vstack([rows, principal / (principal.std() + 1e-300)])
+    ordered, sizes = np.sort(rows, axis=1), np.arange(fewest, n - fewest + 1)
+
+    def losses(side: np.ndarray) -> np.ndarray:
+        means, squares = (part.cumsum(axis=1)[:, sizes - 1] / sizes for part in (side, side**2))
+        return sizes * np.log(np.maximum(squares - means**2, 1e-10) / sizes**2)
+
+    total = losses(ordered) + losses(ordered[:, ::-1])[:, ::-1]
+    row, cut = np.unravel_index(total.argmin(), total.shape)
+    return rows[row] >= ordered[row, sizes[cut]]

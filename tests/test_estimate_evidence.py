@@ -1,0 +1,211 @@
+import io
+import math
+import re
+import subprocess
+import sys
+from dataclasses import fields, replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hard_models import MODELS, NORMAL, SMOOTH, batched, log_phi
+from harness import assert_mean, bump
+from scipy import stats
+
+import nsmc_lib as nsmc
+from nsmc_lib.problems.factor_analysis import FactorAnalysis
+
+ROOT = Path(__file__).parents[1]
+ODD_NAME = r"cost in $ & 100%_\frac$"
+
+
+@pytest.fixture(scope="module")
+def estimate():
+    """The posterior is N((1, -1), I / 2)."""
+    model = batched(lambda x: log_phi(x, [2, -2]).sum(axis=1), {"a": NORMAL, ODD_NAME: NORMAL})
+    return nsmc.estimate_evidence(model, seed=1, target_error=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_under_a_small_budget_z_is_unbiased_and_the_errors_cover():
+    model, budget, n = bump(), 6000, 100
+    estimates = [nsmc.estimate_evidence(model, seed=seed, budget=budget) for seed in range(n)]
+    misses = np.array([each.log_evidence for each in estimates]) - math.log(model.evidence())
+    errors = np.array([each.log_evidence_error for each in estimates])
+    assert_mean(np.exp(misses), 1.0, max_se=0.01)
+    assert np.sum(np.abs(misses) <= 2 * errors) >= stats.binom(n, 0.9545).ppf(1e-5)
+    assert np.sum(np.abs(misses) <= errors) <= stats.binom(n, 0.71).isf(1e-5), "errors too wide"
+    assert all(0.7 * budget < each.n_evaluations <= budget for each in estimates)
+
+
+@pytest.mark.parametrize("options", [{"budget": 20_000}, {"target_error": 0.2}])
+def test_every_call_is_counted(options):
+    calls = []
+    model = batched(lambda x: calls.append(len(x)) or log_phi(x), NORMAL)
+    assert nsmc.estimate_evidence(model, seed=1, **options).n_evaluations == sum(calls)
+
+
+def test_the_target_error_is_met_without_waste(estimate):
+    assert 0.03 / 3 < estimate.log_evidence_error < 0.03 * 1.5
+    truth = 2 * log_phi(2, 0, math.sqrt(2))
+    assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error
+
+
+def test_a_budget_overrules_a_target_and_says_so():
+    with pytest.warns(RuntimeWarning, match="misses the target"):
+        result = nsmc.estimate_evidence(bump(), seed=1, target_error=1e-4, budget=50_000)
+    assert result.n_evaluations <= 50_000
+
+
+def test_workers_take_lambdas_and_change_nothing():
+    model = nsmc.Model(lambda x: log_phi(x[0]), nsmc.UnitCube(lambda u: 8 * u - 4, 1))
+    one, two = (nsmc.estimate_evidence(model, seed=3, budget=20_000, workers=n) for n in (1, 2))
+    np.testing.assert_array_equal(one.run_log_evidences, two.run_log_evidences)
+    np.testing.assert_array_equal(one.samples, two.samples)
+    assert one.samples.min() < -1, "the samples are parameters, not points of the cube"
+
+
+def test_progress_is_shown_when_asked_for(capsys):
+    nsmc.estimate_evidence(bump(), seed=1, budget=20_000)
+    assert capsys.readouterr().err == ""
+    nsmc.estimate_evidence(bump(), seed=1, budget=20_000, progress=True)
+    assert "Pilot: level 1" in capsys.readouterr().err
+
+
+def test_too_small_a_budget_gives_no_error_bar():
+    with pytest.warns(RuntimeWarning) as caught:
+        result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=5000)
+    assert "budget is too small" in str(caught[0].message)
+    assert "not to be trusted" in repr(result)
+    assert result.log_evidence_error == math.inf
+    assert result.n_evaluations <= 5000
+
+
+def test_a_prior_on_whole_numbers_is_seen_not_to_move():
+    prior = nsmc.Prior(
+        lambda rng, n: rng.poisson(5, (n, 1)), lambda x: stats.poisson(5).logpmf(x[:, 0])
+    )
+    with pytest.warns(RuntimeWarning, match="Moves are not accepted.*discrete"):
+        nsmc.estimate_evidence(batched(lambda x: log_phi(x, 5), prior), seed=1, budget=50_000)
+
+
+@pytest.mark.parametrize(
+    ("field", "spoil", "message"),
+    [
+        ("log_evidences", lambda z: z + 10 * (np.arange(z.size) == 0), "One run of .* the weight"),
+        ("log_prior_masses", lambda masses: masses - np.inf, "particles collapsed"),
+    ],
+)
+def test_bad_final_runs_are_reported(monkeypatch, field, spoil, message):
+    from nsmc_lib.evidence import procedure
+
+    def spoilt(*arguments, final_runs=procedure._final_runs, **options):
+        runs = final_runs(*arguments, **options)
+        return runs._replace(**{field: spoil(getattr(runs, field))})
+
+    monkeypatch.setattr(procedure, "_final_runs", spoilt)
+    with pytest.warns(RuntimeWarning, match=message):
+        nsmc.estimate_evidence(bump(), seed=1, budget=20_000)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *[("target_error", value) for value in (0, -1, math.nan, "0.1", True, 1e-9)],
+        *[("budget", value) for value in (10, 1e4 + 0.5, "many", 1e18)],
+        ("workers", 0),
+        ("seed", None),
+    ],
+)
+def test_a_bad_setting_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        nsmc.estimate_evidence(MODELS["zero on half the prior"][0], **{"seed": 1, name: value})
+
+
+def test_the_posterior_by_name(estimate):
+    summary, draws = estimate.summary(), estimate.draws(5000)
+    exact = stats.norm([1, -1], math.sqrt(0.5))
+    assert list(summary.index) == ["a", ODD_NAME]
+    tolerance = 4.5 / math.sqrt(2000)  # the runs are worth over 2,000 independent draws
+    np.testing.assert_allclose(summary["mean"], exact.mean(), atol=tolerance)
+    np.testing.assert_allclose(summary["sd"], exact.std(), atol=tolerance)
+    np.testing.assert_allclose(summary["97.5%"], exact.ppf(0.975), atol=2.7 * tolerance)
+    np.testing.assert_allclose(draws.mean(axis=0), exact.mean(), atol=tolerance)
+    assert draws.shape == (5000, 2)
+
+
+def test_names_stay_text_in_plots_and_exports(estimate):
+    corner, diagnostics = estimate.plot_corner(), estimate.plot_diagnostics()
+    for figure in (corner, diagnostics):
+        figure.savefig(io.BytesIO())
+    assert corner.axes[-1].get_xlabel() == ODD_NAME
+    assert diagnostics.axes[1].lines[0].get_ydata().sum() == pytest.approx(1)
+    assert len(estimate.plot_corner(["a"]).axes) == 1
+    plt.close("all")
+    with pytest.raises(ValueError, match="'b'"):
+        estimate.plot_corner(["b"])
+    posterior = replace(estimate, names=("draw", ODD_NAME)).to_arviz(100).posterior
+    assert list(posterior.data_vars) == ["draw_", ODD_NAME]
+    assert posterior[ODD_NAME].shape == (1, 100)
+    assert posterior.attrs["log_evidence"] == estimate.log_evidence
+
+
+def test_save_and_load(estimate, tmp_path):
+    doubtful = replace(estimate, log_evidence_error=math.inf, warnings=("Too few.",))
+    doubtful.save(tmp_path / "my fit")
+    loaded = nsmc.Estimate.load(tmp_path / "my fit")
+    for field in fields(nsmc.Estimate):
+        np.testing.assert_equal(getattr(loaded, field.name), getattr(doubtful, field.name))
+    assert loaded.names == estimate.names and repr(loaded) == repr(doubtful)
+
+
+def test_format_1_still_opens():
+    loaded = nsmc.Estimate.load(ROOT / "tests/fixtures/estimate_v1.npz")
+    assert loaded.names == ("μ",) and loaded.warnings == ()
+    assert abs(loaded.log_evidence - SMOOTH) < 4 * loaded.log_evidence_error < 0.5
+    assert loaded.summary().loc["μ", "sd"] == pytest.approx(math.sqrt(0.5), abs=0.1)
+    assert loaded.shell_shares.size == loaded.log_prior_masses.size == loaded.levels.size + 1
+
+
+def test_a_file_that_cannot_be_read_says_why(estimate, tmp_path, monkeypatch):
+    path = tmp_path / "fit.npz"
+    with monkeypatch.context() as patch:
+        patch.setattr("nsmc_lib.evidence.estimate.FORMAT", 2)
+        estimate.save(path)
+    with pytest.raises(ValueError, match="newer"):
+        nsmc.Estimate.load(path)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="damaged"):
+        nsmc.Estimate.load(path)
+    np.savez(path, header=np.array([print], dtype=object))
+    with pytest.raises(ValueError, match="not a saved Estimate"):
+        nsmc.Estimate.load(path)
+
+
+def test_compare_models_matches_a_simulation(estimate):
+    log_z, errors = np.array([-901.0, -900.0, -900.5]), np.array([0.03, 0.04, 0.02])
+    table = nsmc.compare_models(
+        {
+            name: replace(estimate, log_evidence=z, log_evidence_error=error)
+            for name, z, error in zip("abc", log_z, errors, strict=True)
+        }
+    )
+    simulated = np.exp(np.random.default_rng(0).normal(log_z + 900, errors, (100_000, 3)))
+    simulated /= simulated.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(table["probability"], simulated.mean(axis=0), rtol=0.01)
+    np.testing.assert_allclose(table["probability_error"], simulated.std(axis=0), rtol=0.02)
+    assert table["log_bayes_factor"].tolist() == [-1, 0, -0.5]
+    assert table["log_bayes_factor_error"].tolist()[:2] == [pytest.approx(0.05), 0]
+    with pytest.raises(TypeError, match="dict"):
+        nsmc.compare_models([estimate])
+
+
+def test_the_readme_example_runs_and_is_right():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert len([line for line in code.splitlines() if line]) <= 10
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    log_z, error = map(float, re.search(r"log Z = (\S+) \+/- ([\d.]+)", printed).groups())
+    x, y = np.array([0, 1, 2, 3]), [0.9, 3.1, 5.2, 6.8]
+    exact = stats.multivariate_normal(cov=25 * (1 + np.outer(x, x)) + 0.04 * np.eye(4)).logpdf(y)
+    assert abs(log_z - exact) < 4.5 * error

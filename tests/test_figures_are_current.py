@@ -1,0 +1,53 @@
+"""The code must still give the numbers from which figures/ was built. If not, rebuild it."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nsmc_lib.experiments.spot_checks import recompute
+from nsmc_lib.rebuild import manifest, plan
+from nsmc_lib.report import locations
+
+FIGURES = Path(__file__).parents[1] / "figures"
+RECORDS = {path.stem: json.loads(path.read_text()) for path in FIGURES.glob("checks/*.json")}
+CHEAP = 0.5  # CPU seconds
+
+
+def chosen_checks():
+    """Every cheap experiment, and for every task and resampling scheme at least the cheapest."""
+    every = (check for record in RECORDS.values() for check in record["experiments"])
+    chosen, seen = {}, set()
+    for check in sorted(every, key=lambda check: check["cpu_seconds"]):
+        name, settings = check["task"].partition(":")[2], check["settings"]
+        kind = name, settings.get("resampling")
+        if check["cpu_seconds"] <= CHEAP or kind not in seen:
+            scalars = [str(value) for value in settings.values() if not isinstance(value, list)]
+            chosen["-".join([name, *scalars])] = check
+        seen.add(kind)
+    return dict(sorted(chosen.items()))
+
+
+CHECKS = chosen_checks()
+
+
+def test_all_thirteen_artefacts_were_built_at_paper_scale():
+    names = [f"figure_{n}.{suffix}" for n in range(1, 8) for suffix in ("pdf", "png")]
+    names += [f"table_{n}.{suffix}" for n in range(1, 7) for suffix in ("csv", "md", "tex")]
+    assert [name for name in names if not (FIGURES / name).is_file()] == []
+    built = manifest.read(FIGURES)["notebooks"]
+    assert set(built) == {path.stem for path in plan.select(locations.notebooks(), [])}
+    assert {entry["scale"] for entry in built.values()} == {"paper"}
+    assert all(
+        RECORDS[name]["paper_settings"] and RECORDS[name]["experiments"] for name in plan.HEAVY
+    )
+
+
+@pytest.mark.parametrize("check", CHECKS.values(), ids=CHECKS)
+def test_a_replicate_comes_out_as_recorded(check):
+    repeats = 3 if check["cpu_seconds"] <= CHEAP / 5 else 1
+    found = recompute(check, repeats)
+    assert found.keys() == check["values"].keys()
+    for name, values in found.items():
+        np.testing.assert_allclose(values, check["values"][name][:repeats], 1e-6, err_msg=name)
