@@ -9,7 +9,9 @@ from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
 
 # One step a level leaves each estimate sensitive to how the moves are made.
 SAMPLERS = {
-    "NS": lambda model, rng: nsmc.nested_sampling(model, 8, seed=rng, n_steps=1, epsilon=0.5),
+    "NS": lambda model, rng: nsmc.nested_sampling(
+        model, 8, seed=rng, n_steps=1, epsilon=0, max_evaluations=25
+    ),
     "ANS-SMC": lambda model, rng: nsmc.ans_smc(model, 150, seed=rng, n_steps=1, epsilon=0.1),
     "ATA-SMC": lambda model, rng: nsmc.ata_smc(model, 150, seed=rng, n_steps=1, alpha=0.7),
 }

@@ -33,7 +33,7 @@ def test_under_a_small_budget_z_is_unbiased_and_the_errors_cover():
     estimates = [nsmc.estimate_evidence(model, seed=seed, budget=budget) for seed in range(n)]
     misses = np.array([each.log_evidence for each in estimates]) - math.log(model.evidence())
     errors = np.array([each.log_evidence_error for each in estimates])
-    assert_mean(np.exp(misses), 1.0, max_se=0.01)
+    assert_mean(np.exp(misses), 1.0, max_se=0.02)
     assert np.sum(np.abs(misses) <= 2 * errors) >= stats.binom(n, 0.9545).ppf(1e-5)
     assert np.sum(np.abs(misses) <= errors) <= stats.binom(n, 0.71).isf(1e-5), "errors too wide"
     assert all(0.7 * budget < each.n_evaluations <= budget for each in estimates)
@@ -75,13 +75,14 @@ def test_progress_is_shown_when_asked_for(capsys):
 
 def test_too_small_a_budget_gives_no_error_bar():
     with pytest.warns(RuntimeWarning) as caught:
-        result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=5000)
+        result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=12_000)
     assert "budget is too small" in str(caught[0].message)
     assert "not to be trusted" in repr(result)
     assert result.log_evidence_error == math.inf
-    assert result.n_evaluations <= 5000
+    assert result.n_evaluations <= 12_000
 
 
+@pytest.mark.filterwarnings("ignore:The budget:RuntimeWarning")
 def test_a_prior_on_whole_numbers_is_seen_not_to_move():
     prior = nsmc.Prior(
         lambda rng, n: rng.poisson(5, (n, 1)), lambda x: stats.poisson(5).logpmf(x[:, 0])

@@ -33,8 +33,9 @@ from nsmc_lib.experiments.weight_choice import weigh_ideal_run
 from nsmc_lib.report.study import Study
 signal.signal(signal.SIGINT, signal.default_int_handler)
 repeats.CHUNK_SECONDS = 0.05
-study = Study("long", {"seed": 1, "scale": "quick", "output_dir": sys.argv[1], "workers": sys.argv[2]})
-runs = study.repeat(weigh_ideal_run, 600, n_particles=9, n_iterations=10**5, times=[7], widths=[0.1])
+folder, workers = sys.argv[1:]
+study = Study("long", {"seed": 1, "scale": "quick", "output_dir": folder, "workers": workers})
+runs = study.repeat(weigh_ideal_run, 600, n_particles=9, n_iterations=10**5, times=[7], widths=[.1])
 study.save_csv("runs", runs.map(lambda value: value[0]))
 """
 

@@ -63,4 +63,4 @@ def test_draws_are_uncorrelated(draws, lag):
 def test_streams_repeat_with_the_seed_and_differ_without():
     rng = np.random.default_rng(1)
     first, second, again = map(stream_from, (rng, rng, np.random.default_rng(1)))
-    assert first.normal() == again.normal() != second.normal()
+    assert first.uniform() == again.uniform() != second.uniform()

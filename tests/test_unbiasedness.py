@@ -83,7 +83,7 @@ def _adaptive_thresholds(rng):
 
 
 def _adaptive_temperatures(rng):
-    return nsmc.ata_smc(MODEL, 3, seed=rng, alpha=0.95, **POOR)
+    return nsmc.ata_smc(MODEL, 2, seed=rng, alpha=0.9, kernel=nsmc.CoordinateWalk(0.5), n_steps=5)
 
 
 def _no_final_shell(rng):

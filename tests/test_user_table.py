@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nsmc_lib.problems import decoding
-from nsmc_lib.problems.user_table import read_table
+from nsmc_lib.user_table import decoding
+from nsmc_lib.user_table.reader import read_table
+from nsmc_lib.user_table.standardised import standardised_table
 
-SAMPLE = Path(decoding.__file__).parent / "data" / "exchange_rates.csv"
+SAMPLE = Path(__file__).parents[1] / "nsmc_lib/problems/data/exchange_rates.csv"
 NAMES, *ROWS = csv.reader(SAMPLE.read_text().splitlines())
 VALUES = np.loadtxt(SAMPLE, delimiter=",", skiprows=1)
 
@@ -259,3 +260,14 @@ def test_any_text_gives_a_finite_table_or_a_message(read, text):
         assert str(error).startswith("Cannot read") and "\n" not in str(error)
     else:
         assert table.values.shape[1] == len(table.columns) and np.isfinite(table.values).all()
+
+
+def test_a_table_for_factor_analysis_is_standardised_and_limited(tmp_path):
+    path = tmp_path / "table.csv"
+    np.savetxt(path, VALUES * [1e200, 1, 1, 1, 1, 1e-200] + [0, 5, 0, 0, 0, 0], delimiter=",")
+    table = standardised_table(path)
+    np.testing.assert_allclose(table.values, standardised_table(None).values, atol=1e-12)
+    np.testing.assert_allclose(np.cov(table.values.T), np.corrcoef(VALUES.T))
+    np.savetxt(path, VALUES.T, delimiter=",")
+    with pytest.raises(ValueError, match="143 columns.*at most 100"):
+        standardised_table(path)

@@ -114,7 +114,8 @@ class Estimate:
                 values = dict(file)
             values |= json.loads(values.pop("header").item())
             if values.pop("kind") == _KIND and values.pop("format") <= FORMAT:
-                return cls(**values | {key: tuple(values[key]) for key in ("names", "warnings")})
+                values |= {key: tuple(values[key]) for key in ("names", "warnings")}
+                return cls(**values)
         except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
             raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error
         raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade to read it")

@@ -36,16 +36,19 @@ class Pilot(NamedTuple):
 
 def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: Progress) -> Pilot:
     d = model.ndim
-    typical_cost = (15 + 3 * d) * (5 + d)  # of a chain: levels times evaluations a level
-    n_chains = int(np.clip(_AIM * budget / typical_cost, _FEWEST_CHAINS, max(2000, 40 * d)))
+    most_steps, usual_levels = 16 + 2 * d, 15 + 3 * d
+    fewest = max(_FEWEST_CHAINS, 4 * d)  # so that the survivors span every direction
+    if budget < (least := 2 * fewest * (most_steps + 4)):
+        raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
+    n_chains = int(np.clip(_AIM * budget / (usual_levels * (5 + d)), fewest, max(2000, 40 * d)))
     support, surveyed = _survey(model, rng, _AIM * budget)
     oversampling = round(1 / support)
-    n_chains = min(n_chains, max(_FEWEST_CHAINS, 100_000 // oversampling))
+    n_chains = min(n_chains, max(fewest, 100_000 // oversampling))
     if n_chains * oversampling > _AIM * budget:
         oversampling = max(int(_AIM * budget / n_chains), 1)
     run = Run(model, n_chains, rng, None, "stratified", True, oversampling)
     run.n_evaluations = surveyed
-    kernel = TunedKernel(most_steps=16 + 2 * d)
+    kernel = TunedKernel(most_steps)
     unexplored, was_cut_short = 1.0, False
 
     def is_done(threshold: Constraint, remaining: float) -> bool:
@@ -53,7 +56,9 @@ def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: P
         progress.update(f"Pilot: level {len(run.moves)}, {run.n_evaluations:,} likelihood calls")
         unexplored = 1.0 if math.isnan(remaining) else remaining
         kernel.is_scouting = is_scouting = unexplored < _PAST_BULK
-        run.n = min(n_chains, max(400, 20 * d)) if is_scouting else n_chains
+        # Many chains are needed only while small modes may still be found, or lost.
+        is_late = is_scouting or len(run.moves) > 2 * usual_levels
+        run.n = min(n_chains, max(400, 20 * d)) if is_late else n_chains
         was_cut_short = run.n_evaluations > budget * (_END_SCOUTING if is_scouting else _END_PILOT)
         return unexplored < _SCOUTED or was_cut_short
 
@@ -62,7 +67,7 @@ def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: P
         raise limits.zero_everywhere(run.n_evaluations)
 
     ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
-    levels = kernel.levels[: max(np.count_nonzero(ahead > _LAST_LEVEL), 1)]
+    levels = kernel.levels[: max(int(np.sum(ahead > _LAST_LEVEL)), 1)]
     targets, moves = tuple(run.targets[: len(levels)]), tuple(level.move for level in levels)
     schedule = Schedule(targets, moves, "stratified", True, oversampling)
     costs = [level.move.n_steps * level.evaluations_a_step for level in levels]

@@ -51,7 +51,7 @@ def diagnostics(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) 
     figure, (upper, lower) = plt.subplots(2, sharex=True, figsize=(7, 4.5), layout="constrained")
     upper.plot(log_masses[1:], np.where(levels > -1e30, levels, np.nan), ".-", color=_COLOUR)
     # The first thresholds can be so low as to flatten the part that holds the evidence.
-    start = levels[min(np.searchsorted(shares.cumsum(), 1e-6), levels.size - 1)]
+    start = levels[min(int(np.searchsorted(shares.cumsum(), 1e-6)), levels.size - 1)]
     if start > max(levels[0], -1e30) and levels[-1] > start:
         span = levels[-1] - start
         upper.set_ylim(start - span, levels[-1] + 0.1 * span)

@@ -17,7 +17,6 @@ from nsmc_lib.progress import Progress
 from nsmc_lib.result import normalise
 
 DEFAULT_ERROR = 0.1
-SMALLEST_BUDGET = 1000
 _USUAL_RUNS, _TRIAL_RUNS, _MOST_RUNS = 32, 16, 100_000
 _FEWEST_CHAINS, _MOST_CHAINS = 8, 2000
 _RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be trusted.
@@ -43,11 +42,11 @@ def estimate_evidence(
     """
     checked_model(model)
     is_number = isinstance(target_error, numbers.Real) and not isinstance(target_error, bool)
-    if target_error is not None and not (is_number and 0 < target_error < math.inf):
+    if target_error is not None and not (is_number and 1e-100 < target_error < 1e100):
         raise ValueError(f"target_error must be a positive number, not {target_error!r}")
     if budget is None and target_error is None:
         target_error = DEFAULT_ERROR
-    calls = math.inf if budget is None else checks.count("budget", budget, SMALLEST_BUDGET)
+    calls = math.inf if budget is None else checks.count("budget", budget, 1)
     workers, rng = checks.count("workers", workers, 1), checks.generator(seed)
 
     with Progress(progress) as line:

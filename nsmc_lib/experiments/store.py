@@ -17,7 +17,8 @@ from nsmc_lib.files import write_atomically
 
 FORMAT = 1
 _PACKAGE = Path(__file__).parents[1]
-_PRESENTATION = ("report", "rebuild", "cli.py", "notebooks", "figures")  # no replicate uses these
+# No stored replicate uses these.
+_UNUSED = ("report", "rebuild", "cli.py", "evidence", "user_table", "notebooks", "figures")
 
 
 @functools.cache
@@ -27,7 +28,7 @@ def code_version() -> str:
     for package in ("numpy", "scipy", "numba"):
         digest.update(metadata.version(package).encode())
     for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.csv")]):
-        if path.relative_to(_PACKAGE).parts[0] not in _PRESENTATION:
+        if path.relative_to(_PACKAGE).parts[0] not in _UNUSED:
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]
 

@@ -1,5 +1,6 @@
 """Running one notebook under papermill, always on the interpreter that runs this module."""
 
+import logging
 import os
 import sys
 import time
@@ -13,6 +14,9 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 
 LONGEST_SOCKET_PATH = 90  # The limit is 104 bytes on macOS, and Jupyter adds a suffix.
+
+# A failure is reported once, with its cell. Without a handler, Python would print it as well.
+logging.getLogger("papermill").addHandler(logging.NullHandler())
 
 
 class NotebookError(Exception):

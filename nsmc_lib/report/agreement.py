@@ -102,6 +102,8 @@ def as_ours(cell: Any) -> str:
     """Our number in the paper's format, with one more digit where the paper gives only two."""
     if math.isnan(cell.ours):
         return ""
+    if cell.quantity == "seconds":
+        return f"{cell.ours:.3f} s"
     if "e" in cell.printed:
         mantissa, _, exponent = f"{cell.ours:.2e}".partition("e")
         return f"{mantissa}e{int(exponent)}" if exponent else mantissa

@@ -39,8 +39,12 @@ class Page:
             return
         link = Path(os.path.relpath(path, self._folder)).as_posix()
         self._parts.append(f"![{description}]({quote(link)})")
-        with pillow.open(path) as picture:
-            preview, png = picture.convert("RGB"), io.BytesIO()
-        preview.thumbnail(_PREVIEW)
-        preview.quantize(method=pillow.Quantize.FASTOCTREE).save(png, "png", optimize=True)
-        display(Image(png.getvalue(), alt=description))
+        show_picture(path, description)
+
+
+def show_picture(path: Path, description: str) -> None:
+    with pillow.open(path) as picture:
+        preview, png = picture.convert("RGB"), io.BytesIO()
+    preview.thumbnail(_PREVIEW)
+    preview.quantize(method=pillow.Quantize.FASTOCTREE).save(png, "png", optimize=True)
+    display(Image(png.getvalue(), alt=description))

@@ -19,6 +19,7 @@ from nsmc_lib.experiments.spot_checks import spot_check
 from nsmc_lib.experiments.store import Store
 from nsmc_lib.files import write_atomically
 from nsmc_lib.report import locations
+from nsmc_lib.report.page import show_picture
 from nsmc_lib.report.parameters import check_names, check_output, departures, read_parameters
 from nsmc_lib.report.style import use_style
 from nsmc_lib.report.tables import Table, csv_text
@@ -40,16 +41,19 @@ class Study:
         use_style()
 
     def setting(self, name: str, quick: Any = None, paper: Any = None) -> Any:
-        """The reader's value of a parameter if there is one, and otherwise this scale's."""
+        """The reader's value of a parameter if there is one, and otherwise this scale's.
+
+        `paper` may be left out where it equals `quick`.
+        """
         check_names([name])
-        value = self._parameters.get(name)
-        return value if value is not None else {"quick": quick, "paper": paper}[self.scale]
+        choices = self._parameters.get(name), paper if self.scale == "paper" else None, quick
+        return next((value for value in choices if value is not None), None)
 
     @property
     def stamp(self) -> str:
         """What an artefact must say on its face, unless it was made at the paper's settings."""
         if self.scale == "quick" and not self._departures:
-            return "Quick scale: fewer particles and repeats than the paper"
+            return "Quick scale: a smaller run than the paper's"
         changes = ", ".join(
             f"{name} = {os.path.basename(value) if name == 'data_path' else value}"
             for name, value in self._departures.items()
@@ -88,6 +92,17 @@ class Study:
         paths = (folder / name for folder in (*own, locations.paper_results()))
         return next((path for path in paths if path.is_file()), None)
 
+    def paper_table(self, name: str) -> pd.DataFrame | None:
+        path = self.paper_file(f"{name}.csv")
+        return pd.read_csv(path, float_precision="round_trip") if path else None
+
+    def show_paper_figures(self, *names: str) -> None:
+        for name in names:
+            if path := self.paper_file(f"{name}.png"):
+                show_picture(path, f"{name}, at paper scale")
+            else:
+                print(f"{name} has not been built at paper scale.")
+
     def save_text(self, name: str, text: str) -> None:
         self._write({name: text})
 
@@ -110,9 +125,14 @@ class Study:
         self._write({f"{name}.{suffix}": text for suffix, text in texts.items()})
         return table
 
-    def save_figure(self, figure: Figure, name: str, data: pd.DataFrame | None = None) -> None:
-        """Write a figure as PDF and PNG, and the numbers that it plots as CSV."""
-        if self.stamp and not any(text.get_gid() == "stamp" for text in figure.texts):
+    def save_figure(
+        self, figure: Figure, name: str, data: pd.DataFrame | None = None, stamped: bool = True
+    ) -> None:
+        """Write a figure as PDF and PNG, and the numbers that it plots as CSV.
+
+        A figure that is drawn from paper-scale files at any scale needs no stamp.
+        """
+        if stamped and self.stamp and not any(text.get_gid() == "stamp" for text in figure.texts):
             look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8, "color": "#666666"}
             figure.text(0.995, 0, self.stamp, gid="stamp", parse_math=False, **look)
         files: dict[str, bytes | str] = {} if data is None else {f"{name}.csv": csv_text(data)}

@@ -1,0 +1,62 @@
+"""The top of the replication report: the paper's claims on our tables, and the disagreements."""
+
+import pandas as pd
+
+from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.report.agreement import as_ours, as_printed
+from nsmc_lib.report.published import KEYS, published
+from nsmc_lib.report.rule import DISAGREES, TEMPERED
+
+
+def is_full_size(tables: dict[str, pd.DataFrame]) -> bool:
+    def sizes(frame: pd.DataFrame) -> set[tuple]:
+        return set(zip(frame["n_particles"], frame["repeats"], strict=True))
+
+    return all(name in tables and sizes(tables[name]) == sizes(published(name)) for name in KEYS)
+
+
+def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """For each claim, the number of cases in our tables that bear it out."""
+    cases: dict[str, pd.Series] = {}
+    if spike := {name: tables[name] for name in ("table_2", "table_4") if name in tables}:
+        rows = pd.concat(spike.values())
+        fixed, mcmc = rows[rows["method"] == "NS-SMC"], rows[rows["sampler"] == "mcmc"]
+        few = mcmc[mcmc["n_particles"] == mcmc["n_particles"].min()]
+        shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
+        cases = {
+            "NS-SMC shows no significant bias": ~fixed["biased"],
+            "With MCMC and the smallest N, NS, NS* and ANS-SMC are biased": few.loc[
+                few["method"].isin(["NS", "NS*", "ANS-SMC"]), "biased"
+            ],
+            "With MCMC, NS-SMC has the lowest mean squared error": mcmc.loc[
+                mcmc["method"] == "NS-SMC", "lowest_mse"
+            ],
+            "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": shares.between(
+                0.05, 0.15
+            ),
+        }
+    if factor := [tables[name] for name in ("table_3", "table_5") if name in tables]:
+        spreads = pd.concat(
+            table.pivot(index="factors", columns="method", values="log_evidence_sd")
+            for table in factor
+        )
+        claim = "In the factor analysis, log Z varies more under ATA-SMC than any nested method"
+        cases[claim] = spreads.idxmax(axis=1) == "ATA-SMC"
+    counts = [f"{held.sum()} of {len(held)} cases" for held in cases.values()]
+    return pd.DataFrame({"claim": list(cases), "holds in": counts})
+
+
+def disagreements(comparison: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for cell in comparison[comparison["verdict"] == DISAGREES].itertuples():
+        keys = ", ".join(f"{key} = {getattr(cell, key)}" for key in KEYS[cell.table])
+        rows.append(
+            {
+                "cell": f"{cell.table}: {cell.quantity} at {keys}",
+                "paper": as_printed(cell),
+                "ours": as_ours(cell),
+                "z": "" if pd.isna(cell.z) else f"{cell.z:+.1f}",
+                "what is known": cell.note or "no known cause",
+            }
+        )
+    return pd.DataFrame(rows)

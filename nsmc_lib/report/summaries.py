@@ -1,0 +1,35 @@
+"""Summaries of repeated runs whose right answer is known."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def against_truth(runs: Mapping[Any, Any], evidence: float, keys: list[str]) -> pd.DataFrame:
+    """A test for bias in Z. Each value holds estimates of log Z, or has them as `log_evidence`."""
+    rows = []
+    for each in runs.values():
+        ratios = np.exp(getattr(each, "log_evidence", each)) / evidence
+        mean, se = ratios.mean(), ratios.sem()
+        z = f"{(mean - 1) / se:+.1f}" if se > 0 else ""
+        rows.append({"mean Z / true Z": mean, "SE": se, "z": z, "median": ratios.median()})
+    return pd.DataFrame(rows, index=pd.Index(list(runs))).rename_axis(keys)
+
+
+def rmse(errors: Any) -> Any:
+    """The root mean square of a column, or of each column."""
+    return np.sqrt((errors**2).mean())
+
+
+def convergence_rate(errors: Mapping[int, pd.Series]) -> tuple[float, float]:
+    """The slope of log RMSE against log N, and its standard error. NaN, given a single N."""
+    if len(errors) < 2:
+        return np.nan, np.nan
+    squares = [each**2 for each in errors.values()]
+    log_rmse = np.log([each.mean() for each in squares]) / 2
+    log_rmse_se = np.array([each.sem() / each.mean() for each in squares]) / 2
+    centred = np.log(list(errors)) - np.log(list(errors)).mean()
+    weights = centred / (centred @ centred)
+    return float(weights @ log_rmse), float(np.linalg.norm(weights * log_rmse_se))
