@@ -29,7 +29,7 @@ test: .venv/installed
 notebooks: .venv/installed
 	$(RUN) nsmc_lib.report.refresh $(ARGS)
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench .venv-particles/installed
 	$(RUN) benchmarks $(ARGS)
 
 clean-store:
@@ -45,4 +45,10 @@ clean-store:
 
 .venv/installed-bench: .venv/installed
 	$(INSTALL) --editable ".[dev,bench]"
+	@touch $@
+
+# The peer `particles` needs NumPy 1, so it gets an environment of its own.
+.venv-particles/installed:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/python -m pip install --disable-pip-version-check --quiet particles==0.4
 	@touch $@

@@ -82,7 +82,7 @@ def probability_quartiles(probabilities: pd.DataFrame) -> pd.DataFrame:
 
 
 def model_name(factors: int) -> str:
-    return f"{factors} factor{'s' * (factors != 1)}"
+    return f"{factors} factor{'' if factors == 1 else 's'}"
 
 
 def marginals(runs: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Speed and accuracy, each measured beside its yardstick in one run. See docs/performance.md."""

@@ -1,0 +1,202 @@
+"""Each piece of work, timed in turn with its yardstick."""
+
+import math
+import multiprocessing
+import subprocess
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import nsmc_lib as nsmc
+from benchmarks import numpy_factor, peers
+from nsmc_lib.experiments.job import Job
+from nsmc_lib.experiments.repeats import run_jobs
+from nsmc_lib.experiments.spike import spike_nested
+from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.problems.spike_and_slab import COORDINATE_WALK, SpikeAndSlab
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Constraint
+from nsmc_lib.stream import stream_from
+
+ROOT = Path(__file__).parents[1]
+PARTICLES_PYTHON = ROOT / ".venv-particles/bin/python"
+N, STEPS = 1000, 20
+Row = tuple[str, str, str, str, str]
+
+
+def timed(*works: Callable[[], object], rounds: int = 7) -> np.ndarray:
+    """The best time of each. They take turns, so that a slow spell falls on all alike."""
+    times = np.empty((rounds + 1, len(works)))
+    for turn, j in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[j]()
+        times[turn, j] = time.perf_counter() - start
+    return times[1:].min(axis=0)  # the first round compiles
+
+
+def faster(work: str, against: str, ratio: float, target: float) -> Row:
+    return work, against, f"{ratio:.2f} times faster", str(target), _met(ratio >= target)
+
+
+def within(work: str, against: str, ratio: float, target: float) -> Row:
+    return work, against, f"{ratio:.2f} times", str(target), _met(ratio <= target)
+
+
+def _met(is_met: bool) -> str:
+    return "yes" if is_met else "NO"
+
+
+def _drawing(n_normals: int, n_uniforms: int) -> tuple[Callable[[], None], Callable[[], None]]:
+    """Drawing that many numbers into a small buffer: through NumPy, and from our own stream."""
+    rng, buffer = np.random.default_rng(0), np.empty(20_000)
+    stream = stream_from(rng)
+
+    def draw(normals: Callable[..., object], uniforms: Callable[..., object]) -> None:
+        for fill, n in ((normals, n_normals), (uniforms, n_uniforms)):
+            for _ in range(n // buffer.size):
+                fill(out=buffer)
+
+    return (
+        lambda: draw(rng.standard_normal, rng.random),
+        lambda: draw(stream.fill_normal, stream.fill_uniform),
+    )
+
+
+def _factor_rows() -> Iterator[Row]:
+    compiled = FactorAnalysis(2)
+    prior = nsmc.Prior(numpy_factor.sample, numpy_factor.log_prior)
+    batched = nsmc.Model(numpy_factor.log_likelihood, prior, vectorized=True)
+    _check_same_model(compiled)
+
+    def ans_smc(model: nsmc.Model = compiled, n: int = N) -> nsmc.Result:
+        return nsmc.ans_smc(model, n, seed=1, n_steps=STEPS)
+
+    run, work = ans_smc(), "ANS-SMC, two factors"
+    draws = _drawing(len(run.schedule) * STEPS * N * compiled.ndim, 0)
+    ours, plain, by_numpy, by_stream, larger = timed(
+        ans_smc, lambda: ans_smc(batched), *draws, lambda: ans_smc(n=10 * N), rounds=3
+    )
+    yield faster(work, "a batched numpy.linalg likelihood", plain / ours, 8)
+    yield within(work, "its normal variates, through NumPy", ours / by_numpy, 2.5)
+    yield within(work, "its normal variates, from our faster stream", ours / by_stream, 2.5)
+    yield within("Ten times the particles", "N = 1,000", larger / ours, 12)
+
+    work, each = "An evaluation, two factors", ours / run.n_evaluations
+    if PARTICLES_PYTHON.exists():
+        command = [PARTICLES_PYTHON, "-m", "benchmarks.particles_peer"]
+        theirs = float(subprocess.check_output(command, cwd=ROOT))
+        yield faster(work, "particles, with batched NumPy", theirs / each, 8)
+    else:
+        yield work, "particles, with batched NumPy", "not installed: use make bench", "8", ""
+    outcome = peers.dynesty_run(1)
+    yield faster(work, "dynesty, compiled likelihood", outcome.seconds / outcome.calls / each, 30)
+
+
+def _check_same_model(model: FactorAnalysis) -> None:
+    x = numpy_factor.sample(np.random.default_rng(0), 20)
+    np.testing.assert_allclose(numpy_factor.log_prior(x), model.prior.log_density(x))
+    np.testing.assert_allclose(numpy_factor.log_likelihood(x), model.log_likelihood(x))
+    variances, loadings = model.unpack(x)
+    natural = np.hstack([variances, loadings[:, numpy_factor.ROWS, numpy_factor.COLUMNS]])
+    np.testing.assert_allclose(list(map(peers.log_likelihood, natural)), model.log_likelihood(x))
+
+
+def _spike_rows() -> Iterator[Row]:
+    """Ten steps at each of fifty levels, as in a run of Table 2."""
+    model, n = SpikeAndSlab(), 10_000
+    run = Run(model, n, seed=1)
+    start, levels = run.draw(), []
+    for t in range(1, 51):
+        x = start.x * math.exp(-t / model.ndim)
+        particles = start._replace(x=x, log_likelihood=model.log_likelihood(x.T))
+        levels.append((particles, Constraint(model.log_likelihood_at(-t).item(), 0.0)))
+    (proposal,) = COORDINATE_WALK.fit(run, start, np.ones(n), levels[0][1]).proposals
+
+    def steps() -> None:
+        for particles, target in levels:
+            run.step(particles, proposal, target, 10)
+
+    ours, by_numpy, by_stream = timed(steps, *_drawing(500 * n, 500 * n))
+    work = "Spike-and-slab MCMC step"
+    yield within(work, "its random numbers, through NumPy", ours / by_numpy, 3)
+    yield within(work, "its random numbers, from our faster stream", ours / by_stream, 3)
+
+
+def _replicates(repeats: int, workers: int = 1) -> None:
+    settings = {"sampler": "mcmc", "n_particles": N, "n_steps": 10, "resampling": "stratified"}
+    run_jobs([Job(spike_nested, repeats, settings)], workers)
+
+
+def _peak_bytes(repeats: int) -> int:
+    tracemalloc.start()
+    _replicates(repeats)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _repeat_rows() -> Iterator[Row]:
+    few, one, two = timed(
+        lambda: _replicates(12), lambda: _replicates(120), lambda: _replicates(120, 2), rounds=2
+    )
+    yield faster("Two workers", "one", one / two, 1.8)
+    yield within("Ten times the repeats: time", "12 repeats", one / few, 12)
+    yield within(
+        "Ten times the repeats: memory", "3 repeats", _peak_bytes(30) / _peak_bytes(3), 1.2
+    )
+
+
+def _overheads() -> pd.DataFrame:
+    """On a likelihood that costs almost nothing, in five dimensions."""
+    import dynesty
+
+    def at_one(x: np.ndarray) -> float:
+        return -0.5 * (x @ x)
+
+    def at_many(x: np.ndarray) -> np.ndarray:
+        return -0.5 * (x * x).sum(axis=1)
+
+    def transform(u: np.ndarray) -> np.ndarray:
+        return 20 * u - 10
+
+    def ours(function: Callable, vectorized: bool) -> int:
+        model = nsmc.Model(function, nsmc.UnitCube(transform, 5), vectorized=vectorized)
+        return nsmc.estimate_evidence(model, seed=1, progress=False).n_evaluations
+
+    def theirs() -> int:
+        sampler = dynesty.NestedSampler(at_one, transform, 5, rstate=np.random.default_rng(1))
+        sampler.run_nested(print_progress=False)
+        return sampler.ncall
+
+    point = np.full(5, 0.5)
+    runs = {
+        "the two functions alone": lambda: len([at_one(transform(point)) for _ in range(10**5)]),
+        "estimate_evidence, vectorised": lambda: ours(at_many, True),
+        "estimate_evidence, plain": lambda: ours(at_one, False),
+        "dynesty": theirs,
+    }
+    ours(at_many, True)
+    rows = []
+    for name, run in runs.items():
+        start, calls = time.perf_counter(), run()
+        seconds = time.perf_counter() - start
+        rows.append((name, f"{1e6 * seconds / calls:.1f}", f"{calls:,}", f"{seconds:.1f}"))
+    return pd.DataFrame(rows, columns=["Cheap model", "Microseconds a call", "Calls", "Seconds"])
+
+
+def _normal_seconds(_: int) -> float:
+    return timed(_drawing(10**8, 0)[0], rounds=1)[0]
+
+
+def measure() -> Iterator[pd.DataFrame]:
+    rows = [*_factor_rows(), *_spike_rows(), *_repeat_rows()]
+    yield pd.DataFrame(rows, columns=["Work", "Against", "Measured", "Target", "Met"])
+    yield _overheads()
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        seconds = np.mean(pool.map(_normal_seconds, range(2))) * 8e10 / 2e8
+    yardstick = {"Two cores draw 8e10 normals through NumPy in": [f"{seconds:.0f} s"]}
+    yield pd.DataFrame(yardstick | {"1.75 times that": [f"{1.75 * seconds:.0f} s"]})
