@@ -13,10 +13,10 @@ REPORT = "replication_report"
 # The notebooks that can keep every core busy, in the order they run, with their rough work at
 # paper scale, where any other notebook is 1. The work serves only the estimate of time left.
 HEAVY = {
-    "06a_spike_and_slab": 45,
-    "06b_factor_analysis": 35,
-    "B_stratified_resampling": 55,
-    "C_weight_choice": 5,
+    "06a_spike_and_slab": 55,
+    "06b_factor_analysis": 40,
+    "B_stratified_resampling": 45,
+    "C_weight_choice": 3,
 }
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.

@@ -9,7 +9,7 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from nsmc_lib.experiments.reference import bias_experiments, reference_experiments
-from nsmc_lib.report.factor_results import GOLD, METHODS, model_name
+from nsmc_lib.report.factor_results import GOLD, METHODS, REFERENCE, model_name
 from nsmc_lib.report.runs import by_method
 from nsmc_lib.report.study import Study
 from nsmc_lib.report.style import METHOD_COLOURS, TRUTH
@@ -47,14 +47,14 @@ def combine(methods: pd.DataFrame) -> pd.DataFrame:
     total = precision.groupby(methods["factors"]).sum()
     mean = (precision * methods["log_evidence"]).groupby(methods["factors"]).sum() / total
     return pd.DataFrame(
-        {"method": "reference", "log_evidence": mean, "se": total**-0.5}
+        {"method": REFERENCE, "log_evidence": mean, "se": total**-0.5}
     ).reset_index()
 
 
 def agreement_of_methods(methods: pd.DataFrame) -> pd.DataFrame:
     """log Z (SE) by each method and combined, and the methods' difference in standard errors."""
     both = pd.concat([methods, combine(methods)], ignore_index=True)
-    cells = both.assign(cell=list(map("{:.3f} ({:.3f})".format, both["log_evidence"], both["se"])))
+    cells = both.assign(cell=list(map("{:.4f} ({:.4f})".format, both["log_evidence"], both["se"])))
     table = cells.pivot(index="factors", columns="method", values="cell")
     one, other = (rows.set_index("factors") for _, rows in methods.groupby("method"))
     z = (one["log_evidence"] - other["log_evidence"]) / np.hypot(one["se"], other["se"])
@@ -125,7 +125,7 @@ def plot_biases(biases: pd.DataFrame) -> Figure:
         ax.set_xticks(ticks := panel[varied].unique(), map(str, ticks))
         ax.set_xticks([], minor=True)
     axes[0].set_yscale("symlog", linthresh=3, linscale=2)
-    axes[0].set_yticks(ticks := [-30, -10, -3, -2, -1, 0, 1, 2, 3], map(str, ticks))
+    axes[0].set_yticks(ticks := [-20, -10, -5, -3, -2, -1, 0, 1, 2, 3, 5], map(str, ticks))
     axes[0].set_ylabel("Mean error in log Z, with 2 SE\n(log scale beyond ±3)")
     fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return fig

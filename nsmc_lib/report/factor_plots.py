@@ -3,13 +3,14 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nsmc_lib.experiments.factor import GRID
-from nsmc_lib.report.factor_results import GOLD, METHODS, model_name
+from nsmc_lib.report.factor_results import GOLD, METHODS, POOLED, REFERENCE, model_name
 from nsmc_lib.report.style import METHOD_COLOURS, TRUTH
 
 _GOLD_LABEL = "Gold standard"
@@ -17,7 +18,7 @@ _GROUP_WIDTH = 0.84
 
 
 def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
-    """A box for each model and method, and a line for each model's gold standard."""
+    """A box for each model and method, and lines for each model's gold standard and reference."""
     fig, ax = plt.subplots(figsize=(7, 4), layout="constrained")
     models = sorted(probabilities["factors"].unique())
     for position, factors in enumerate(models):
@@ -37,9 +38,12 @@ def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
         inset.tick_params(labelsize="small")
         inset.set_title("1 factor, log scale", fontsize="small")
 
-    handles = [Patch(facecolor=METHOD_COLOURS[method], label=method) for method in METHODS]
-    line = Line2D([], [], color=TRUTH, linestyle="--", label=_GOLD_LABEL)
-    fig.legend(handles=[*handles, line], loc="outside upper center", ncols=5, frameon=False)
+    handles: list[Artist] = [
+        Patch(facecolor=METHOD_COLOURS[method], label=method) for method in METHODS
+    ]
+    handles.append(Line2D([], [], color=TRUTH, label=_GOLD_LABEL))
+    handles.append(Line2D([], [], color=TRUTH, linestyle=":", label="Reference"))
+    fig.legend(handles=handles, loc="outside upper center", ncols=6, columnspacing=1.2)
     return fig
 
 
@@ -51,10 +55,11 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
         opacity = min(0.7, 2 / np.sqrt(len(curves)))
         ax.plot(GRID, curves.T, color=METHOD_COLOURS[method], alpha=opacity, linewidth=0.7)
         gold = ax.plot(GRID, densities[GOLD].T, color=TRUTH, linewidth=2)
+        pooled = ax.plot(GRID, densities[POOLED].T, ":", color=TRUTH)
         ax.set(title=f"{method}, {len(curves)} runs", xlabel=r"$\beta_{32}$", ylabel="Density")
         ax.label_outer()
     axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None))
-    axes[0, 1].legend(gold, [_GOLD_LABEL], loc="upper left", frameon=False)
+    fig.legend(gold + pooled, [_GOLD_LABEL, POOLED], loc="outside upper center", ncols=2)
     return fig
 
 
@@ -76,4 +81,6 @@ def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> None:
             medianprops={"color": "black", "linewidth": 1.2},
             flierprops={"markersize": 2.5, "markerfacecolor": colour, "markeredgecolor": "none"},
         )
-    ax.hlines(values[GOLD], left - 0.03, left + _GROUP_WIDTH + 0.03, TRUTH, "dashed", zorder=3)
+    span = left - 0.03, left + _GROUP_WIDTH + 0.03
+    ax.hlines(values[GOLD], *span, TRUTH, "solid", linewidth=1.2, zorder=3)
+    ax.hlines(values.get(REFERENCE, []), *span, TRUTH, "dotted", zorder=3)

@@ -8,9 +8,10 @@ import pandas as pd
 from nsmc_lib.experiments.factor import GRID
 from nsmc_lib.report.runs import scientific
 from nsmc_lib.report.study import Study
+from nsmc_lib.result import normalise
 
 METHODS = ("ATA-SMC", "ANS-SMC", "NS-SMC", "NS")
-GOLD = "TA-SMC"
+GOLD, REFERENCE, POOLED = "TA-SMC", "reference", "NS-SMC, pooled"
 RUN_COLUMNS = ["factors", "method", "replicate", "log_evidence", "evals"]
 
 
@@ -55,8 +56,10 @@ def save_table(study: Study, name: str, table: pd.DataFrame, resampling: str) ->
     return study.save_table(name, table, layout(table), caption=caption)
 
 
-def model_probabilities(runs: pd.DataFrame) -> pd.DataFrame:
+def model_probabilities(runs: pd.DataFrame, references: pd.DataFrame) -> pd.DataFrame:
     """Each run's share of the evidence among the models, in its own method and replicate."""
+    references = references[references["factors"].isin(runs["factors"])]
+    runs = pd.concat([runs, references.assign(replicate=0)], ignore_index=True)
     log_totals = runs.groupby(["method", "replicate"])["log_evidence"].transform(
         lambda log_evidences: np.logaddexp.reduce(log_evidences.to_numpy())
     )
@@ -88,7 +91,10 @@ def model_name(factors: int) -> str:
 def marginals(runs: pd.DataFrame) -> dict[str, np.ndarray]:
     """For each method, its density estimates of beta_32: a row a run, a column a point of GRID."""
     by_method = runs[runs["factors"] == 2].groupby("method", sort=False)
-    return {str(method): np.stack(rows["density"].tolist()) for method, rows in by_method}
+    densities = {str(method): np.stack(rows["density"].tolist()) for method, rows in by_method}
+    # Z times a density estimate is unbiased, so this average converges on the true density.
+    shares = normalise(by_method.get_group("NS-SMC")["log_evidence"].to_numpy(copy=True))[0]
+    return densities | {POOLED: shares[None] @ densities["NS-SMC"]}
 
 
 def marginal_curves(densities: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -108,7 +114,7 @@ def mode_shares(densities: dict[str, np.ndarray]) -> pd.DataFrame:
         rows.append(
             {
                 "method": "Gold standard" if method == GOLD else method,
-                "runs": len(positive),
+                "curves": len(positive),
                 "mean mass above 0": f"{positive.mean():.2f}",
                 "lowest": f"{positive.min():.2f}",
                 "highest": f"{positive.max():.2f}",
