@@ -124,7 +124,7 @@ def plot_biases(biases: pd.DataFrame) -> Figure:
         ax.set(xscale="log", xlabel=label, title=title.format(base))
         ax.set_xticks(ticks := panel[varied].unique(), map(str, ticks))
         ax.set_xticks([], minor=True)
-    axes[0].set_yscale("symlog", linthresh=3, linscale=2)
+    axes[0].set_yscale("symlog", linthresh=3, linscale=1)
     axes[0].set_yticks(ticks := [-20, -10, -5, -3, -2, -1, 0, 1, 2, 3, 5], map(str, ticks))
     axes[0].set_ylabel("Mean error in log Z, with 2 SE\n(log scale beyond ±3)")
     fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
