@@ -28,7 +28,7 @@ def transform(u: np.ndarray) -> np.ndarray:
     return x
 
 
-@numba.njit(cache=True, error_model="numpy")
+@numba.njit(error_model="numpy")
 def log_likelihood(x: np.ndarray) -> float:
     loadings, root, z = np.zeros((6, 2)), np.zeros((6, 6)), np.zeros((6, 6))
     for k in range(11):

@@ -1,7 +1,7 @@
 """Random numbers for the inner loops: NumPy's SFC64 generator and ziggurats, in inlinable form.
 
-A NumPy Generator draws about as fast, but costs some ten microseconds each time it is handed to
-compiled code, as much as a whole move of 100 particles. `make bench` measures both.
+A NumPy Generator draws several times more slowly, as `make bench` shows. It also costs some ten
+microseconds each time it is handed to compiled code, as much as a whole move of 100 particles.
 """
 
 import math

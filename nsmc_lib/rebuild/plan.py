@@ -13,9 +13,9 @@ REPORT = "replication_report"
 # The notebooks that can keep every core busy, in the order they run, with their rough work at
 # paper scale, where any other notebook is 1. The work serves only the estimate of time left.
 HEAVY = {
-    "06a_spike_and_slab": 55,
+    "06a_spike_and_slab": 75,
     "06b_factor_analysis": 40,
-    "B_stratified_resampling": 45,
+    "B_stratified_resampling": 50,
     "C_weight_choice": 3,
 }
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
