@@ -82,7 +82,7 @@ def test_too_small_a_budget_gives_no_error_bar():
     assert result.n_evaluations <= 12_000
 
 
-@pytest.mark.filterwarnings("ignore:The budget:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_prior_on_whole_numbers_is_seen_not_to_move():
     prior = nsmc.Prior(
         lambda rng, n: rng.poisson(5, (n, 1)), lambda x: stats.poisson(5).logpmf(x[:, 0])

@@ -50,3 +50,10 @@ def test_a_hopeless_model_gets_a_message(log_likelihood, error, message):
 def test_a_likelihood_that_outgrows_an_unbounded_prior_does_not_run_for_ever():
     with pytest.raises(nsmc.ConvergenceError, match="did not converge"):
         nsmc.estimate_evidence(batched(lambda x: x**2, NORMAL), seed=1)
+
+
+def test_a_slanted_ridge_narrower_than_a_float_is_not_trusted():
+    model = batched(lambda x: log_phi(x[:, 0], x[:, 1], 1e-20), [UNIFORM] * 2)
+    with pytest.warns(RuntimeWarning) as caught:
+        nsmc.estimate_evidence(model, seed=1, budget=500_000)
+    assert any("collapsed to the spacing of floats" in str(each.message) for each in caught)

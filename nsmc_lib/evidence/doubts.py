@@ -38,6 +38,11 @@ def doubts_about(
             f"The particles collapsed in {n_died} of {shares.size} runs, which died out before "
             "the last level, so the estimate is not to be trusted."
         )
+    if pilot.has_collapsed:
+        doubts.append(
+            "The particles collapsed to the spacing of floats in some direction, so the estimate "
+            "is not to be trusted. A peak or a ridge may be narrower than a float."
+        )
     if pilot.least_accepted < 0.02:
         doubts.append(
             f"Moves are not accepted ({pilot.least_accepted:.1%} at the worst level), so the "

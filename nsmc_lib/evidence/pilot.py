@@ -32,6 +32,7 @@ class Pilot(NamedTuple):
     unexplored: float  # the share of Z that seemed to lie ahead when the pilot ended
     was_cut_short: bool
     least_accepted: float
+    has_collapsed: bool
 
 
 def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: Progress) -> Pilot:
@@ -79,6 +80,7 @@ def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: P
         unexplored=unexplored,
         was_cut_short=was_cut_short,
         least_accepted=min(level.accepted for level in levels),
+        has_collapsed=any(level.thinnest < 8 * np.finfo(float).eps for level in levels),
     )
 
 

@@ -30,6 +30,7 @@ class Level(NamedTuple):
     move: Move
     accepted: float
     evaluations_a_step: float
+    thinnest: float  # the clusters' least width in any direction, relative to the coordinates
 
 
 class TunedKernel:
@@ -69,7 +70,9 @@ class TunedKernel:
         jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
         n_steps = int(np.clip(np.ceil(_TOTAL_JUMP / (jump + 1e-9)), _FEWEST_STEPS, self.most_steps))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
-        self.levels.append(Level(move, accepted, evaluations))
+        magnitudes = np.median(np.abs(starts.x), axis=1) + np.finfo(float).tiny
+        thinnest = 1 / np.max(magnitudes / walk.root.diagonal())
+        self.levels.append(Level(move, accepted, evaluations, thinnest))
         return move._replace(n_steps=max(n_steps // 4, _FEWEST_STEPS)) if self.is_scouting else move
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:
