@@ -7,7 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-_PATIENCE, _INTERVAL = 1.0, 0.3  # seconds before the first line, and between lines
+_INTERVAL = 0.3  # seconds before the first line, and between lines
+_SETTLING = 4.0  # seconds in which loading and compiling would distort the time left
 
 
 def duration(seconds: float) -> str:
@@ -26,14 +27,18 @@ class Progress(contextlib.AbstractContextManager):
         self._in_notebook = "ipykernel" in sys.modules and hasattr(sys.stdout, "parent_header")
         is_watched = bool(self._file) or self._in_notebook or sys.stderr.isatty()
         self._enabled = is_watched if enabled is None else enabled
-        self._due = time.monotonic() + (0 if enabled else _PATIENCE)
+        self._began = time.monotonic()
+        self._due = self._began + (0 if enabled else _INTERVAL)
         self._shown = ""
         self._handle: Any = None
 
     def update(self, text: str, seconds_left: float | None = None) -> None:
-        if self._enabled and time.monotonic() >= self._due:
-            self._due = time.monotonic() + _INTERVAL
-            self._show(text + (f", about {duration(seconds_left)} left" if seconds_left else ""))
+        now = time.monotonic()
+        if self._enabled and now >= self._due:
+            self._due = now + _INTERVAL
+            if seconds_left and now > self._began + _SETTLING:
+                text += f", about {duration(max(seconds_left, 1))} left"
+            self._show(text)
 
     def notice(self, text: str) -> None:
         """A line that stays."""
