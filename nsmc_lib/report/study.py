@@ -37,6 +37,8 @@ class Study:
         self.workers: int = self._parameters["workers"] or joblib.cpu_count()
         folder = self._parameters["output_dir"] or locations.default_output(self.scale)
         self.output_dir = check_output(folder, self.scale, bool(self._departures))
+        self._is_the_papers = self.scale == "paper" and not self._departures
+        self._is_scaled_down = False
         self._spot_checks: dict[str, Any] = {}
         use_style()
 
@@ -46,20 +48,23 @@ class Study:
         `paper` may be left out where it equals `quick`.
         """
         check_names([name])
-        choices = self._parameters.get(name), paper if self.scale == "paper" else None, quick
+        own = self._parameters.get(name)
+        if self.scale == "quick" and own is None and paper is not None:
+            self._is_scaled_down |= not np.array_equal(quick, paper)
+        choices = own, paper if self.scale == "paper" else None, quick
         return next((value for value in choices if value is not None), None)
 
     @property
     def stamp(self) -> str:
-        """What an artefact must say on its face, unless it was made at the paper's settings."""
-        if self.scale == "quick" and not self._departures:
-            return "Quick scale: a smaller run than the paper's"
+        """What an artefact must say on its face: that it is scaled down, or has other settings."""
+        if not self._departures:
+            return "Quick scale: a smaller run than the paper's" * self._is_scaled_down
         changes = ", ".join(
             f"{name} = {os.path.basename(value) if name == 'data_path' else value}"
             for name, value in self._departures.items()
         )
-        opening = "Quick scale, with " if self.scale == "quick" else "Not the paper's settings: "
-        return changes and opening + changes
+        opening = "Quick scale, with " if self._is_scaled_down else "Not the paper's settings: "
+        return opening + changes
 
     def rng(self, label: str) -> np.random.Generator:
         return stream(self.seed, label)
@@ -88,7 +93,7 @@ class Study:
 
     def paper_file(self, name: str) -> Path | None:
         """A paper-scale file: this run's own if it has one, or the committed one, or None."""
-        own = [] if self.stamp else [self.output_dir]
+        own = [self.output_dir] if self._is_the_papers else []
         paths = (folder / name for folder in (*own, locations.paper_results()))
         return next((path for path in paths if path.is_file()), None)
 
@@ -117,9 +122,10 @@ class Study:
         caption: Any = "",
         red: Any = None,
         bold: Any = None,
+        stamped: bool = True,
     ) -> Table:
         """Write `data` as CSV, and `shown` as Markdown and LaTeX. Returns the table to display."""
-        caption = (caption, f"({self.stamp}.)") if self.stamp else caption
+        caption = (caption, f"({self.stamp}.)") if stamped and self.stamp else caption
         table = Table(shown, red=red, bold=bold, caption=caption)
         texts = {"csv": csv_text(data), "md": table.markdown(), "tex": table.latex()}
         self._write({f"{name}.{suffix}": text for suffix, text in texts.items()})
@@ -130,7 +136,7 @@ class Study:
     ) -> None:
         """Write a figure as PDF and PNG, and the numbers that it plots as CSV.
 
-        A figure that is drawn from paper-scale files at any scale needs no stamp.
+        A figure that does not depend on this run's settings needs no stamp.
         """
         if stamped and self.stamp and not any(text.get_gid() == "stamp" for text in figure.texts):
             look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8, "color": "#666666"}
@@ -145,7 +151,7 @@ class Study:
     def _record(self) -> None:
         """What a test needs to tell whether the code still gives this run's numbers."""
         experiments = list(self._spot_checks.values())
-        record = {"format": 1, "paper_settings": not self.stamp, "experiments": experiments}
+        record = {"format": 1, "paper_settings": self._is_the_papers, "experiments": experiments}
         self.save_text(f"checks/{self.name}.json", json.dumps(record, indent=1) + "\n")
 
     def _write(self, files: Mapping[str, bytes | str]) -> None:

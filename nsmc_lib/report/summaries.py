@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nsmc_lib.report.tables import Table, show
+
 
 def against_truth(runs: Mapping[Any, Any], evidence: float, keys: list[str]) -> pd.DataFrame:
     """A test for bias in Z. Each value holds estimates of log Z, or has them as `log_evidence`."""
@@ -33,3 +35,9 @@ def convergence_rate(errors: Mapping[int, pd.Series]) -> tuple[float, float]:
     centred = np.log(list(errors)) - np.log(list(errors)).mean()
     weights = centred / (centred @ centred)
     return float(weights @ log_rmse), float(np.linalg.norm(weights * log_rmse_se))
+
+
+def verdict(claims: Mapping[str, Any]) -> Table:
+    """Each claim, and whether this run bears it out. Several truth values must all be true."""
+    marks = ["✓" if np.size(holds) and np.all(holds) else "✗" for holds in claims.values()]
+    return show(pd.DataFrame({"Claim": list(claims), "Borne out": marks}))
