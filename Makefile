@@ -27,7 +27,7 @@ test: .venv/installed
 	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
 
 notebooks: .venv/installed
-	$(RUN) nsmc_lib.report.refresh $(ARGS)
+	$(RUN) nsmc_lib.rebuild.refresh $(ARGS)
 
 bench: .venv/installed-bench .venv-particles/installed
 	$(RUN) benchmarks $(ARGS)

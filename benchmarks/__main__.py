@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from nsmc_lib.experiments.repeats import WORKER_ENVIRONMENT
+from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
 from nsmc_lib.rebuild import manifest
 
 PARTS = ("speed", "accuracy", "coverage")

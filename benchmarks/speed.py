@@ -13,8 +13,8 @@ import pandas as pd
 
 import nsmc_lib as nsmc
 from benchmarks import numpy_factor, peers
-from nsmc_lib.experiments.job import Job
-from nsmc_lib.experiments.repeats import run_jobs
+from nsmc_lib.batch.job import Job
+from nsmc_lib.batch.repeats import run_jobs
 from nsmc_lib.experiments.spike import spike_nested
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.problems.spike_and_slab import COORDINATE_WALK, SpikeAndSlab
@@ -118,7 +118,7 @@ def _spike_rows() -> Iterator[Row]:
 
     def steps() -> None:
         for particles, target in levels:
-            run.step(particles, proposal, target, 10)
+            run.moved(particles, proposal, target, 10)
 
     ours, by_numpy, by_stream = timed(steps, *_drawing(500 * n, 500 * n))
     work = "Spike-and-slab MCMC step"

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import joblib
 
-from nsmc_lib.experiments import cluster
+from nsmc_lib.batch import cluster
 from nsmc_lib.progress import duration
 from nsmc_lib.rebuild import manifest, plan
 from nsmc_lib.rebuild.run import Rebuild
@@ -103,7 +103,7 @@ def _rebuild(arguments: argparse.Namespace) -> int:
         return _fail(BAD_INPUT, str(error))
     notebooks, workers = counted(len(request.jobs), "notebook"), counted(request.workers, "worker")
     print(f"Rebuilding {notebooks} at {request.scale} scale with {workers}.")
-    print("The first run compiles the samplers, which takes about half a minute.", flush=True)
+    print("The first run compiles the samplers, which takes about a minute.", flush=True)
     rebuild = Rebuild(request)
     rebuild.run()
     if rebuild.failures:

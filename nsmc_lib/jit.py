@@ -14,14 +14,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import overload_method, register_jitable
+from numba.extending import overload, overload_method, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 # Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
 # function may not allocate, and pays for no reference counts.
-_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
+INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
 _method_names: set[str] = set()
 
 
@@ -48,7 +48,7 @@ def _register_method(method: Any) -> None:
     def look_up(self: Any, *args: Any) -> Any:
         return getattr(self.instance_class, method.__name__).py_func
 
-    options: dict[str, Any] = {"strict": False, "jit_options": _INNER_OPTIONS}
+    options: dict[str, Any] = {"strict": False, "jit_options": INNER_OPTIONS}
     overload_method(numba.types.BaseNamedTuple, method.__name__, **options)(look_up)
 
 
@@ -57,7 +57,12 @@ def compiled(function: Function) -> Function:
     if "." in function.__qualname__ and function.__name__ not in _method_names:
         _method_names.add(function.__name__)
         _register_method(function)
-    return cast(Function, _cached(function, **_INNER_OPTIONS))
+    return cast(Function, _cached(function, **INNER_OPTIONS))
+
+
+def rare(function: Function) -> Function:
+    """As `compiled`, but kept out of the loops that call it, which it would only swell."""
+    return cast(Function, _cached(function, **_OPTIONS, _nrt=False))
 
 
 def vectorised(function: Function) -> Function:
@@ -70,20 +75,43 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def glue(function: Function) -> Function:
+    """As `inlined`, for a function that allocates nothing."""
+    return cast(Function, register_jitable(**INNER_OPTIONS)(function))
+
+
+def overridable(function: Function) -> Function:
+    """`function(first, ...)`, unless `first` has a compiled method of that name to call instead."""
+    name = function.__name__
+
+    @functools.wraps(function)
+    def call(first: Any, *args: Any) -> Any:
+        return getattr(type(first), name, function)(first, *args)
+
+    @overload(call, strict=False, jit_options=INNER_OPTIONS)
+    @functools.wraps(function)
+    def choose(first: Any, *args: Any) -> Any:
+        own = getattr(first.instance_class, name, None)
+        return own.py_func if own else function
+
+    return cast(Function, call)
+
+
 def dual(function: Function) -> Function:
     """Compile `function(density, proposal, target, ...)` if density and proposal allow it."""
 
     @functools.cache
     def version(*kinds: Any) -> Any:
-        if not all(hasattr(m, "py_func") for m in (kinds[0].fill_log_prior, kinds[1].propose)):
+        moves = getattr(kinds[1], "advance", None) or kinds[1].propose
+        if not (hasattr(kinds[0].fill_log_prior, "py_func") and hasattr(moves, "py_func")):
             return function
         # One cache file a combination, so that workers compiling at once can't mix them up.
         return _cached(function, "".join(f"_{kind.__name__}" for kind in kinds), **_OPTIONS)
 
     @functools.wraps(function)
-    def call(density: Any, proposal: Any, target: Any, *args: Any) -> Any:
-        kinds: tuple = type(density), type(proposal), type(target)
-        return version(*kinds)(density, proposal, target, *args)
+    def call(*args: Any) -> Any:
+        kinds: tuple = type(args[0]), type(args[1]), type(args[2])
+        return version(*kinds)(*args)
 
     return cast(Function, call)
 
@@ -93,13 +121,20 @@ def exp(x: float) -> float:
     """exp(x) to 1e-15 for |x| < 700, clamped beyond. Unlike libm's, loops over it vectorise."""
     x = min(max(x, -700.0), 700.0)
     power = np.floor(x * 1.4426950408889634 + 0.5)
+    scale = np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+    return exp_of_remainder(x, power) * scale
+
+
+@compiled
+def exp_of_remainder(x: Any, power: Any) -> Any:
+    """exp(x) / 2^power, where `power` is the whole number nearest to x / ln 2."""
     r = x - power * 0.6931471803691238 - power * 1.9082149292705877e-10  # ln 2, in two parts
     r2 = r * r
     even = 1 / 720 + r2 * (1 / 40320 + r2 * (1 / 3628800 + r2 * (1 / 479001600)))
     odd = 1 / 5040 + r2 * (1 / 362880 + r2 * (1 / 39916800))
     even = 1 + r2 * (1 / 2 + r2 * (1 / 24 + r2 * even))
     odd = 1 + r2 * (1 / 6 + r2 * (1 / 120 + r2 * odd))
-    return (even + r * odd) * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+    return even + r * odd
 
 
 @compiled

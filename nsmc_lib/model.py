@@ -1,22 +1,14 @@
-"""A Bayesian model, and the checked batch interface through which the samplers call it."""
+"""A Bayesian model, and the checked calls of a reader's own functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.particles import Particles
 from nsmc_lib.prior import Prior, ScipyPrior, UnitCube
-
-
-class Density(Protocol):
-    """Batch evaluation at the columns of x, written into `out`."""
-
-    def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None: ...
-
-    def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-        """Only the entries where `wanted` is true need be filled."""
+from nsmc_lib.space import Density, Sample, Space, columns_from, unchanged
 
 
 class Model:
@@ -39,65 +31,26 @@ class Model:
             raise ModelError(f"log_likelihood must be a function, not {log_likelihood!r}")
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
-        self._prior = prior if isinstance(prior, Prior | UnitCube) else ScipyPrior(prior)
-        self._transform = prior.transform if isinstance(prior, UnitCube) else None
-        self._density: Density = _PythonDensity(self)
+        prior = prior if isinstance(prior, Prior | UnitCube) else ScipyPrior(prior)
+        density = _PythonDensity(self, prior)
 
-        x = self._sample(np.random.default_rng(0), 61)
+        x = columns_from(prior.sample, np.random.default_rng(0), 61)
         self.ndim = len(x)
-        n_names = self._to_parameters(x.T[:2]).shape[1]
+        n_names = density.to_parameters(x.T[:2]).shape[1]
         if names is None:
-            names = getattr(self._prior, "names", None) or [f"x{j}" for j in range(n_names)]
+            names = getattr(prior, "names", None) or [f"x{j}" for j in range(n_names)]
         self.names = tuple(map(str, names))
         if len(self.names) != n_names or len(set(self.names)) != n_names:
             raise ModelError(f"names must be {n_names} different names, not {self.names}")
-        self._checked_log_prior(x)
-
-    def _sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        draws = np.asarray(self._prior.sample(rng, n), dtype=float)
-        if draws.ndim not in (1, 2) or len(draws) != n:
-            raise ModelError(f"The prior's sample(rng, {n}) gave shape {draws.shape}, not ({n}, d)")
-        return np.array(draws.reshape(n, -1).T, order="C")
-
-    def _checked_log_prior(self, x: np.ndarray) -> np.ndarray:
-        log_prior = np.empty(x.shape[1])
-        self._density.fill_log_prior(x, log_prior)
-        usable = (log_prior > -np.inf) & np.isfinite(x).all(axis=0)
-        if not usable.all():
-            point = dict(zip(self.names, x[:, usable.argmin()].tolist(), strict=False))
-            raise ModelError(f"The prior has zero density at one of its own draws: {point}")
-        return log_prior
-
-    def _draw(self, rng: np.random.Generator, n: int) -> Particles:
-        x = self._sample(rng, n)
-        particles = Particles(x, self._checked_log_prior(x), np.empty(n))
-        self._density.fill_log_likelihood(x, np.ones(n, dtype=bool), particles.log_likelihood)
-        return particles
-
-    def _to_parameters(self, points: np.ndarray) -> np.ndarray:
-        """Rows in the space that the samplers explore, as the likelihood sees them."""
-        if self._transform is None or not len(points):
-            return points
-        try:
-            u = np.array(points)  # a transform may overwrite its argument
-            if self.vectorized:
-                values = np.array(self._transform(u), dtype=float)
-            else:
-                values = np.array([np.array(self._transform(row), dtype=float) for row in u])
-            if len(values) != len(u) or np.isnan(values).any():
-                raise ValueError("it returned None, NaN or the wrong number of points")
-            return values.reshape(len(u), -1)
-        except Exception as error:
-            raise ModelError(
-                f"The prior transform failed ({error}). With vectorized={self.vectorized} it must "
-                f"take and return shape {'(n, d)' if self.vectorized else '(d,)'}"
-            ) from error
+        self._space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
+        self._space.log_prior_of_draws(x)
 
 
-def checked_model(model: Any) -> Model:
-    if not isinstance(model, Model):
+def space_of(model: Model | Space) -> Space:
+    """The library's one way into a model."""
+    if not isinstance(model, Model | Space):
         raise TypeError(f"model must be an nsmc_lib.Model, not {type(model).__name__}")
-    return model
+    return model._space if isinstance(model, Model) else model
 
 
 class CompiledModel(Model):
@@ -106,8 +59,9 @@ class CompiledModel(Model):
     def __init__(
         self,
         density: Density,
-        sample: Callable[[np.random.Generator, int], np.ndarray],
+        sample: Sample,
         names: Sequence[str] | None = None,
+        shortcut: Callable[[Any, int], Any] = unchanged,
     ) -> None:
         def log_prior(points: np.ndarray) -> np.ndarray:
             out = np.empty(len(points))
@@ -121,17 +75,37 @@ class CompiledModel(Model):
 
         self.prior = Prior(sample, log_prior)
         super().__init__(log_likelihood, self.prior, vectorized=True, names=names)
-        self._density = density
+        self._space = replace(self._space, density=density, shortcut=shortcut)
 
 
 class _PythonDensity:
     """Calls a reader's functions on copies of the points, and checks what comes back."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, prior: Prior | UnitCube | ScipyPrior) -> None:
+        self.model, self.prior = model, prior
+
+    def to_parameters(self, points: np.ndarray) -> np.ndarray:
+        """Rows in the space that the samplers explore, as the likelihood sees them."""
+        if not isinstance(self.prior, UnitCube) or not len(points):
+            return points
+        transform, vectorized = self.prior.transform, self.model.vectorized
+        try:
+            u = np.array(points)  # a transform may overwrite its argument
+            if vectorized:
+                values = np.array(transform(u), dtype=float)
+            else:
+                values = np.array([np.array(transform(row), dtype=float) for row in u])
+            if len(values) != len(u) or np.isnan(values).any():
+                raise ValueError("it returned None, NaN or the wrong number of points")
+            return values.reshape(len(u), -1)
+        except Exception as error:
+            raise ModelError(
+                f"The prior transform failed ({error}). With vectorized={vectorized} it must "
+                f"take and return shape {'(n, d)' if vectorized else '(d,)'}"
+            ) from error
 
     def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
-        values = np.asarray(self.model._prior.log_density(x.T.copy()), dtype=float)
+        values = np.asarray(self.prior.log_density(x.T.copy()), dtype=float)
         if values.size != out.size:
             raise ModelError(
                 f"The prior's log_density gave shape {values.shape} for points of shape "
@@ -140,7 +114,7 @@ class _PythonDensity:
         out[:] = np.fmax(values.ravel(), -np.inf)  # NaN, as from log(-1), is outside the support
 
     def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-        points = self.model._to_parameters(x.T[wanted])
+        points = self.to_parameters(x.T[wanted])
         if not len(points):
             return
         values = self._at_once(points) if self.model.vectorized else self._one_by_one(points)

@@ -27,8 +27,10 @@ class Workspace(NamedTuple):
 
     candidates: Particles
     log_ratio: np.ndarray  # log q(x | y) - log q(y | x); a symmetric proposal leaves it at 0
+    wanted: np.ndarray  # the candidates whose likelihood is needed
     keep: np.ndarray
-    uniforms: np.ndarray
+    spare: np.ndarray  # rows of scratch space, the first for the Metropolis test
+    axes: np.ndarray  # scratch space for a coordinate of each particle
 
 
 def join(populations: list[Particles]) -> Particles:
@@ -42,19 +44,42 @@ def empty(ndim: int, n: int) -> Particles:
 
 @inlined
 def workspace(ndim: int, n: int) -> Workspace:
-    return Workspace(empty(ndim, n), np.zeros(n), np.empty(n, np.bool_), np.empty(n))
+    wanted, keep = np.empty(n, np.bool_), np.empty(n, np.bool_)
+    return Workspace(
+        empty(ndim, n), np.zeros(n), wanted, keep, np.empty((5, n)), np.empty(n, np.uint32)
+    )
 
 
 @compiled
-def copy_range(source: Particles, start: int, into: Particles, at: int, n: int) -> None:
-    """Copy n particles, from position `start` of one population to position `at` of another."""
+def copy_one(source: Particles, i: int, into: Particles, at: int) -> None:
     for j in range(source.x.shape[0]):
-        _copy(source.x[j, start:], into.x[j, at:], n)
-    _copy(source.log_prior[start:], into.log_prior[at:], n)
-    _copy(source.log_likelihood[start:], into.log_likelihood[at:], n)
+        into.x[j, at] = source.x[j, i]
+    into.log_prior[at], into.log_likelihood[at] = source.log_prior[i], source.log_likelihood[i]
 
 
 @compiled
-def _copy(source: np.ndarray, into: np.ndarray, n: int) -> None:
-    for i in range(n):
+def copy_chosen(source: Particles, chosen: np.ndarray, into: Particles) -> None:
+    for j in range(source.x.shape[0]):
+        _take(source.x[j], chosen, into.x[j])
+    _take(source.log_prior, chosen, into.log_prior)
+    _take(source.log_likelihood, chosen, into.log_likelihood)
+
+
+@compiled
+def copy_all(source: Particles, into: Particles, at: int) -> None:
+    for j in range(source.x.shape[0]):
+        _copy(source.x[j], into.x[j, at:])
+    _copy(source.log_prior, into.log_prior[at:])
+    _copy(source.log_likelihood, into.log_likelihood[at:])
+
+
+@compiled
+def _take(source: np.ndarray, chosen: np.ndarray, into: np.ndarray) -> None:
+    for i in range(into.size):
+        into[i] = source[np.uint64(chosen[i])]  # unsigned, to skip the test for a negative index
+
+
+@compiled
+def _copy(source: np.ndarray, into: np.ndarray) -> None:
+    for i in range(source.size):
         into[i] = source[i]

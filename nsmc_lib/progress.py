@@ -3,17 +3,23 @@
 import contextlib
 import os
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
 _INTERVAL = 0.3  # seconds before the first line, and between lines
-_SETTLING = 4.0  # seconds in which loading and compiling would distort the time left
+_SHORTEST_ESTIMATE = 10.0  # seconds. Less can't be told to within a factor of two.
 
 
 def duration(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
+
+
+def text_line(file: Any, **options: Any) -> tqdm:
+    """A line that `set_description_str` rewrites, and `close` removes."""
+    return tqdm(file=file, bar_format="{desc}", leave=False, position=0, miniters=0, **options)
 
 
 class Progress(contextlib.AbstractContextManager):
@@ -23,48 +29,54 @@ class Progress(contextlib.AbstractContextManager):
     """
 
     def __init__(self, enabled: bool | None = None) -> None:
-        self._file = os.environ.get("NSMC_PROGRESS_FILE")
-        self._in_notebook = "ipykernel" in sys.modules and hasattr(sys.stdout, "parent_header")
-        is_watched = bool(self._file) or self._in_notebook or sys.stderr.isatty()
-        self._enabled = is_watched if enabled is None else enabled
-        self._began = time.monotonic()
-        self._due = self._began + (0 if enabled else _INTERVAL)
-        self._shown = ""
-        self._handle: Any = None
+        self._path = os.environ.get("NSMC_PROGRESS_FILE")
+        in_notebook = "ipykernel" in sys.modules and hasattr(sys.stdout, "parent_header")
+        file = _Elsewhere(self._path) if self._path or in_notebook else sys.stderr
+        is_shown = file.isatty() if enabled is None else enabled
+        self._is_due = bool(enabled)  # a line that was asked for appears at once
+        delay = 0 if enabled else _INTERVAL
+        self._line = text_line(file, disable=not is_shown, mininterval=_INTERVAL, delay=delay)
 
     def update(self, text: str, seconds_left: float | None = None) -> None:
-        now = time.monotonic()
-        if self._enabled and now >= self._due:
-            self._due = now + _INTERVAL
-            if seconds_left and now > self._began + _SETTLING:
-                text += f", about {duration(max(seconds_left, 1))} left"
-            self._show(text)
+        if seconds_left and seconds_left >= _SHORTEST_ESTIMATE:
+            text += f", about {duration(seconds_left)} left"
+        self._line.set_description_str(text, refresh=self._is_due)
+        self._line.update()
+        self._is_due = False
 
     def notice(self, text: str) -> None:
         """A line that stays."""
-        if self._file:
-            with contextlib.suppress(OSError), open(f"{self._file}.notices", "a") as file:
+        if self._path:
+            with contextlib.suppress(OSError), open(f"{self._path}.notices", "a") as file:
                 print(text, file=file)
         else:
-            self._show("")
+            self._line.clear()
             print(text, file=sys.stderr)
 
     def __exit__(self, *exception: object) -> None:
-        self._show("")
+        self._line.close()
 
-    def _show(self, line: str) -> None:
-        if line == self._shown:
+
+class _Elsewhere:
+    """Takes tqdm's line to a file, or to a notebook's display, which unlike stderr is erasable."""
+
+    def __init__(self, path: str | None) -> None:
+        self._path, self._shown = path, ""
+        self._handle: Any = None
+
+    def write(self, text: str) -> None:
+        if not text or (line := text.strip()) == self._shown:
             return
-        if self._file:
+        self._shown = line
+        if self._path:
             with contextlib.suppress(OSError):
-                Path(self._file).write_text(line, encoding="utf-8")
-        elif self._in_notebook:
-            from IPython.display import DisplayHandle
-
-            if self._handle is None:
-                self._handle = DisplayHandle()
-                self._handle.display({"text/plain": line}, raw=True)
+                Path(self._path).write_text(line, encoding="utf-8")
+        elif self._handle:
             self._handle.update({"text/plain": line}, raw=True)
         else:
-            print(f"\r{line:<{len(self._shown)}}\r", end="", file=sys.stderr, flush=True)
-        self._shown = line
+            from IPython.display import display
+
+            self._handle = display({"text/plain": line}, raw=True, display_id=True)
+
+    def isatty(self) -> bool:
+        return True

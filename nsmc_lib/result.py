@@ -1,25 +1,31 @@
 """What a sampler returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsmc_lib.jit import exp, vectorised
 
 
+class Plan(NamedTuple):
+    """The inside of a Schedule."""
+
+    targets: tuple[Any, ...]
+    moves: tuple[Any, ...]
+    resampling: str = "multinomial"
+    waste_free: bool = False
+    oversampling: int = 1
+
+
 @dataclass(frozen=True)
 class Schedule:
     """All that a pilot run adapted, frozen: its targets, and the move made at each."""
 
-    _targets: tuple[Any, ...] = field(repr=False)
-    _moves: tuple[Any, ...] = field(repr=False)
-    _resampling: str = field(default="multinomial", repr=False)
-    _waste_free: bool = field(default=False, repr=False)
-    _oversampling: int = field(default=1, repr=False)
+    _plan: Plan
 
     def __len__(self) -> int:
-        return len(self._targets)
+        return len(self._plan.targets)
 
     def __repr__(self) -> str:
         return f"Schedule({len(self)} levels)"
@@ -27,7 +33,12 @@ class Schedule:
     @property
     def levels(self) -> np.ndarray:
         """The thresholds log l_1, ..., log l_T, or the temperatures."""
-        return np.array([target[0] for target in self._targets])
+        return np.array([target[0] for target in self._plan.targets])
+
+
+def plan_of(schedule: Schedule | None) -> Plan:
+    assert schedule is not None, "every sampler but NS returns a schedule"
+    return schedule._plan
 
 
 @dataclass(frozen=True, eq=False)

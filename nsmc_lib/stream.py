@@ -6,14 +6,18 @@ microseconds each time it is handed to compiled code, as much as a whole move of
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled
+from nsmc_lib import lanes
+from nsmc_lib.jit import compiled, rare
+from nsmc_lib.lanes import WIDTH, load, store
 
-_LAYERS = 256
-_NORMAL_TAIL, _EXPONENTIAL_TAIL = 3.6541528853610088, 7.69711747013105
+Bits = Any  # 64 of them, as a signed integer
+_LAYERS = 1024
+# Where the tails start: the values at which the layers just reach the top of each density.
+_NORMAL_TAIL, _EXPONENTIAL_TAIL = 4.038849846109505, 9.256164544265545
 
 
 def _ziggurat(
@@ -40,6 +44,8 @@ _EXPONENTIAL_WIDTHS, _EXPONENTIAL_HEIGHTS = _ziggurat(
 
 
 class Stream(NamedTuple):
+    """One generator for single draws, and `WIDTH` more that fill arrays side by side."""
+
     state: np.ndarray
 
     @compiled
@@ -48,79 +54,85 @@ class Stream(NamedTuple):
 
     @compiled
     def exponential(self) -> float:
-        while True:
-            bits = _next_bits(self.state)
-            layer = bits & (_LAYERS - 1)
-            x = _fraction(bits) * _EXPONENTIAL_WIDTHS[layer]
-            if x < _EXPONENTIAL_WIDTHS[layer + 1]:
-                return x
-            if layer == 0:
-                return _EXPONENTIAL_TAIL - np.log1p(-_uniform(self.state))
-            if _height(_EXPONENTIAL_HEIGHTS, layer, self.state) < np.exp(-x):
-                return x
+        layer, x = _exponential_candidate(_next_bits(self.state))
+        return (
+            x if x < _EXPONENTIAL_WIDTHS[layer + 1] else _exponential_at_edge(layer, x, self.state)
+        )
 
     @compiled
     def fill_uniform(self, out: np.ndarray) -> None:
-        words = _load(self.state)  # held in registers through the loop
+        _fill_bits(out, self.state)
         for i in range(out.size):
-            bits, words = _advance(words)
-            out[i] = _fraction(bits)
-        _save(words, self.state)
+            out[i] = _fraction(np.float64(out[i]).view(np.int64))
 
     @compiled
     def fill_normal(self, out: np.ndarray) -> None:
-        words, flat = _load(self.state), out.flat
+        _fill_bits(out, self.state)
+        flat = out.flat
         for i in range(out.size):
-            bits, words = _advance(words)
-            layer, x = _normal_candidate(bits)
-            if abs(x) >= _NORMAL_WIDTHS[layer + 1]:
-                _save(words, self.state)
-                x = _normal_at_edge(layer, x, self.state)
-                words = _load(self.state)
-            flat[i] = x
-        _save(words, self.state)
+            layer, x = _normal_candidate(np.float64(flat[i]).view(np.int64))
+            is_inside = abs(x) < _NORMAL_WIDTHS[layer + 1]
+            flat[i] = x if is_inside else _normal_at_edge(layer, x, self.state)
+
+    @compiled
+    def fill_exponential(self, out: np.ndarray) -> None:
+        _fill_bits(out, self.state)
+        for i in range(out.size):
+            layer, x = _exponential_candidate(np.float64(out[i]).view(np.int64))
+            is_inside = x < _EXPONENTIAL_WIDTHS[layer + 1]
+            out[i] = x if is_inside else _exponential_at_edge(layer, x, self.state)
 
 
 def stream_from(rng: np.random.Generator) -> Stream:
-    return Stream(rng.integers(2**64, size=4, dtype=np.uint64))
+    return Stream(rng.integers(2**64, size=4 + 4 * WIDTH, dtype=np.uint64))
 
 
 @compiled
-def _load(state: np.ndarray) -> tuple:
-    return state[0], state[1], state[2], state[3]
-
-
-@compiled
-def _save(words: tuple, state: np.ndarray) -> None:
-    state[0], state[1], state[2], state[3] = words
-
-
-@compiled
-def _advance(words: tuple) -> tuple:
-    """One step of SFC64: 64 random bits, and the next state."""
-    a, b, c, counter = words
+def _next_bits(state: np.ndarray) -> Bits:
+    """One step of SFC64."""
+    a, b, c, counter = state[0], state[1], state[2], state[3]
     bits = a + b + counter
-    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    a, b = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
-    return np.int64(bits), (a, b, rotated + bits, counter + np.uint64(1))
+    state[0], state[1] = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+    state[2] = bits + ((c << np.uint64(24)) | (c >> np.uint64(40)))
+    state[3] = counter + np.uint64(1)
+    return np.int64(bits)
 
 
 @compiled
-def _next_bits(state: np.ndarray) -> int:
-    bits, words = _advance(_load(state))
-    _save(words, state)
-    return bits
+def _fill_bits(out: np.ndarray, state: np.ndarray) -> None:
+    """64 random bits in the place of each float."""
+    if out.size >= WIDTH:
+        _fill_bits_in_lanes(out, state[4:])
+    else:
+        flat = out.flat
+        for i in range(out.size):
+            flat[i] = np.int64(_next_bits(state)).view(np.float64)
+
+
+@rare
+def _fill_bits_in_lanes(out: np.ndarray, state: np.ndarray) -> None:
+    a, b, c = load(state, 0), load(state, WIDTH), load(state, 2 * WIDTH)
+    counter = load(state, 3 * WIDTH)
+    for start in range(0, out.size, WIDTH):
+        bits = lanes.add_bits(lanes.add_bits(a, b), counter)
+        a, b, c = lanes.xor_right_11(b, b), lanes.add_left_3(c, c), lanes.add_rotated_24(bits, c)
+        counter = lanes.add_bits(counter, 5e-324)  # the float whose bits read 1
+        store(out, min(start, out.size - WIDTH), bits)  # the last may overlap the one before
+    store(state, 0, a)
+    store(state, WIDTH, b)
+    store(state, 2 * WIDTH, c)
+    store(state, 3 * WIDTH, counter)
 
 
 @compiled
-def _normal_candidate(bits: int) -> tuple[int, float]:
+def _normal_candidate(bits: Bits) -> tuple[int, float]:
     layer = bits & (_LAYERS - 1)
     return layer, (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
 
 
-@compiled
+@rare
 def _normal_at_edge(layer: int, x: float, state: np.ndarray) -> float:
-    """The 1.5% of draws that fall outside their layer's inner rectangle."""
+    """The 0.4% of draws that fall outside their layer's inner rectangle."""
     while abs(x) >= _NORMAL_WIDTHS[layer + 1]:
         if layer == 0:
             excess = -np.log1p(-_uniform(state)) / _NORMAL_TAIL
@@ -134,8 +146,25 @@ def _normal_at_edge(layer: int, x: float, state: np.ndarray) -> float:
 
 
 @compiled
-def _fraction(bits: int) -> float:
-    return ((bits >> 11) & (2**53 - 1)) * 2.0**-53
+def _exponential_candidate(bits: Bits) -> tuple[int, float]:
+    layer = bits & (_LAYERS - 1)
+    return layer, _fraction(bits) * _EXPONENTIAL_WIDTHS[layer]
+
+
+@rare
+def _exponential_at_edge(layer: int, x: float, state: np.ndarray) -> float:
+    while x >= _EXPONENTIAL_WIDTHS[layer + 1]:
+        if layer == 0:
+            return _EXPONENTIAL_TAIL - np.log1p(-_uniform(state))
+        if _height(_EXPONENTIAL_HEIGHTS, layer, state) < np.exp(-x):
+            break
+        layer, x = _exponential_candidate(_next_bits(state))
+    return x
+
+
+@compiled
+def _fraction(bits: Bits) -> float:
+    return np.int64((bits >> 12) & (2**52 - 1) | 1023 << 52).view(np.float64) - 1  # from [1, 2)
 
 
 @compiled

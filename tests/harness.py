@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 import nsmc_lib as nsmc
+from nsmc_lib.model import space_of
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
 from nsmc_lib.samplers.run import Run
@@ -109,7 +110,7 @@ def _exact_draws(case):
     """The model, its target and three independent samples of that target, by rejection."""
     make_model, target = CASES[case]
     model, rng = make_model(), np.random.default_rng(1)
-    draws = model._draw(rng, 200_000)
+    draws = space_of(model).draw(rng, 200_000)
     log_l, v = draws.log_likelihood, rng.standard_exponential(draws.n)
     if isinstance(target, Constraint):
         accepted = np.where(log_l == target.level, v > target.tie, log_l > target.level)
@@ -128,7 +129,7 @@ def assert_invariant(kernel, case, n_steps=10):
     move = kernel.fit(run, pilot, np.ones(pilot.n), target)
     start = particles.x.copy()
     for step in range(move.n_steps):
-        run.step(particles, move.proposals[step % len(move.proposals)], target)
+        particles = run.moved(particles, move.proposals[step % len(move.proposals)], target)
 
     def statistics(sample):
         return [*sample.x, sample.x.prod(axis=0), sample.log_prior, sample.log_likelihood]
@@ -137,4 +138,4 @@ def assert_invariant(kernel, case, n_steps=10):
         assert_law(np.nan_to_num(moved), np.nan_to_num(exact))
     assert (particles.x != start).any(axis=0).mean() > 0.5, "Standing still proves nothing"
     np.testing.assert_allclose(particles.log_likelihood, model.log_likelihood(particles.x.T))
-    np.testing.assert_allclose(particles.log_prior, model._checked_log_prior(particles.x))
+    np.testing.assert_allclose(particles.log_prior, space_of(model).log_prior_of_draws(particles.x))

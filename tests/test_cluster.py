@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 from distributed import Client
 
-from nsmc_lib.experiments import cluster, repeats, store
-from nsmc_lib.experiments.job import Job
-from nsmc_lib.experiments.repeats import run_jobs
+from nsmc_lib.batch import cluster, repeats, store
+from nsmc_lib.batch.job import Job
+from nsmc_lib.batch.repeats import run_jobs
+from nsmc_lib.batch.store import Store
 from nsmc_lib.experiments.spike import spike_nested
-from nsmc_lib.experiments.store import Store
 
 SETTINGS = {"sampler": "mcmc", "n_particles": 100, "n_steps": 10, "resampling": "multinomial"}
 JOB = Job(spike_nested, 150, SETTINGS)

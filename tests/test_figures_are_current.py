@@ -6,9 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import nsmc_lib as nsmc
-from nsmc_lib.experiments.spot_checks import recompute
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.batch.spot_checks import recompute
 from nsmc_lib.rebuild import manifest, plan
 from nsmc_lib.report import locations
 
@@ -46,24 +44,10 @@ def test_all_thirteen_artefacts_were_built_at_paper_scale():
     )
 
 
-@pytest.fixture(scope="module")
-def rounds_alike():
-    """Whether this machine rounds as the one that built figures/ did. Renew with a rebuild.
-
-    Adaptive tempering of the factor models magnifies a last digit until whole runs differ.
-    """
-    return nsmc.ata_smc(FactorAnalysis(2), 1000, seed=1).log_evidence == -904.1830379312058
-
-
 @pytest.mark.parametrize("check", CHECKS.values(), ids=CHECKS)
-def test_a_replicate_comes_out_as_recorded(check, rounds_alike):
-    is_fragile = "factors" in check["settings"] and not rounds_alike
-    if is_fragile and check["task"].endswith(("gold", "tempered", "importance")):
-        pytest.skip("tempered factor runs repeat only on the same kind of processor")
+def test_a_replicate_comes_out_as_recorded(check):
     repeats = 3 if check["cpu_seconds"] <= CHEAP / 5 else 1
     found = recompute(check, repeats)
     assert found.keys() == check["values"].keys()
     for name, values in found.items():
-        if is_fragile and "TA-SMC" in name:
-            continue
         np.testing.assert_allclose(values, check["values"][name][:repeats], 1e-6, err_msg=name)

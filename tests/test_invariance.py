@@ -7,9 +7,9 @@ import pytest
 from harness import CASES, Rejected, assert_invariant, bump
 
 import nsmc_lib as nsmc
-from nsmc_lib.samplers.kernels import independence
 from nsmc_lib.samplers.kernels.independence import fit_mixture
-from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.kernels.mixture import Mixture
+from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Tempered
 
@@ -56,7 +56,7 @@ class MixtureAlone:
 @pytest.mark.parametrize("case", PLAIN_CASES)
 def test_mixture_draws_pass_only_with_their_correction(case, monkeypatch):
     assert_invariant(MixtureAlone(), case)
-    monkeypatch.setattr(independence, "_log_density", lambda *arguments: 0.0)
+    monkeypatch.setattr(Mixture, "log_density", lambda *arguments: 0.0)
     with pytest.raises(Rejected):
         assert_invariant(MixtureAlone(), case)
 
@@ -83,7 +83,7 @@ def test_asymmetric_proposal_passes_only_with_its_correction(case):
     ids=["no constraint", "ties always accepted", "ties never accepted", "no temperature"],
 )
 def test_kernel_aimed_at_another_target_fails(case, mistake, monkeypatch):
-    step = Run.step
-    monkeypatch.setattr(Run, "step", lambda run, x, q, target: step(run, x, q, mistake(target)))
+    step = Run.moved
+    monkeypatch.setattr(Run, "moved", lambda run, x, q, target: step(run, x, q, mistake(target)))
     with pytest.raises(Rejected):
         assert_invariant(nsmc.RandomWalk(), case)

@@ -7,6 +7,7 @@ import pytest
 from harness import assert_law, assert_mean
 from scipy import integrate, special, stats
 
+from nsmc_lib.model import space_of
 from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
 from nsmc_lib.problems.stein import kernel_stein_discrepancy
@@ -55,7 +56,7 @@ def test_factor_likelihood_of_only_some_particles():
     model = FactorAnalysis(2)
     points, out = _draws(model, 300), np.empty(300)
     wanted = np.random.default_rng(2).random(300) < 0.3
-    model._density.fill_log_likelihood(points.T.copy(), wanted, out)
+    space_of(model).density.fill_log_likelihood(points.T.copy(), wanted, out)
     np.testing.assert_allclose(out[wanted], model.log_likelihood(points)[wanted])
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from nsmc_lib.rebuild import manifest, plan
-from nsmc_lib.rebuild.terminal import Terminal, seconds_left
+from nsmc_lib.rebuild.terminal import Terminal
 from nsmc_lib.report import locations
 from nsmc_lib.report.parameters import COMMON, NAMES
 
@@ -68,24 +68,14 @@ def test_heavy_notebooks_take_every_worker_at_paper_scale_only():
     assert simulate("quick", 2)[0] == {"06a_spike_and_slab": 1, "06b_factor_analysis": 1}
 
 
-def test_time_left_follows_the_pace_so_far():
-    def job(workers, work):
-        return plan.Job(Path("any.ipynb"), {}, workers, work, ())
-
-    unfinished = [(job(2, 20), 40.0), (job(1, 1), 0.0), (job(1, 1), 0.0)]
-    assert seconds_left([], unfinished, 2) is None
-    assert seconds_left([(job(2, 10), 50.0)], unfinished, 2) == 60 + 10
-    assert seconds_left([(job(2, 10), 50.0)], [(job(2, 20), 1000.0)], 2) > 0
-
-
 def test_a_terminal_redraws_its_status_line(capsys, monkeypatch):
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
-    monkeypatch.setenv("COLUMNS", "7")
     terminal = Terminal()
-    terminal.status("too long for it")
+    terminal.status("a long line")
     terminal.status("ok")
     terminal.say("done")
-    assert capsys.readouterr().out == "\rtoo lo\rok    \r  \rdone\n"
+    terminal.close()
+    assert "\ra long line\rok         \r  \rdone\n" in capsys.readouterr().out
 
 
 def test_a_partial_rebuild_keeps_the_rest_of_a_version_1_manifest(tmp_path):
@@ -117,7 +107,6 @@ def test_a_newer_manifest_is_refused(tmp_path):
 
 
 def test_simultaneous_updates_all_get_in(tmp_path):
-    pytest.importorskip("fcntl")
     names = [f"{number:02d}" for number in range(24)]
     with ThreadPoolExecutor(8) as threads:
         list(threads.map(lambda n: manifest.update(tmp_path, {"started": n}, {n: {}}), names))

@@ -17,18 +17,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nsmc_lib.experiments import repeats, store
-from nsmc_lib.experiments.job import Chunk, Job
-from nsmc_lib.experiments.ledger import Ledger
-from nsmc_lib.experiments.repeats import run_jobs
-from nsmc_lib.experiments.store import Store, read_chunk
+from nsmc_lib.batch import repeats, store
+from nsmc_lib.batch.job import Chunk, Job
+from nsmc_lib.batch.ledger import Ledger
+from nsmc_lib.batch.repeats import run_jobs
+from nsmc_lib.batch.store import Store, read_chunk
 from nsmc_lib.experiments.weight_choice import weigh_ideal_run
 
 SETTINGS = {"n_particles": 10, "n_iterations": 200, "times": [5, 50], "widths": [0.1]}
 JOB = Job(weigh_ideal_run, 12, SETTINGS)
 LONG_RUN = """
 import signal, sys
-from nsmc_lib.experiments import repeats
+from nsmc_lib.batch import repeats
 from nsmc_lib.experiments.weight_choice import weigh_ideal_run
 from nsmc_lib.report.study import Study
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -208,3 +208,11 @@ def test_a_stopped_run_resumes_to_the_same_bytes(tmp_path, undisturbed, stop, wo
     assert {path: path.stat().st_ino for path in kept} == kept
     spans = [path.stem.split("-") for path in tmp_path.glob(".store/*/*.npz")]
     assert sum(int(stop) - int(start) for start, stop in spans) == 600, "nothing ran twice"
+
+
+def test_no_time_left_is_given_while_compilation_could_distort_it():
+    ledger = Ledger(Job(weigh_ideal_run, 105), [])
+    ledger.add(Chunk(0, {}, np.array([30.0, 30.0, 0.1, 0.1])))  # two workers compiled
+    assert np.isnan(ledger.cpu_seconds_left(workers=2))
+    ledger.add(Chunk(4, {}, np.array([0.1])))
+    assert ledger.cpu_seconds_left(workers=2) == pytest.approx(10)

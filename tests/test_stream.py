@@ -6,6 +6,7 @@ import pytest
 from harness import P_VALUE, assert_law, assert_mean
 from scipy import stats
 
+from nsmc_lib.lanes import WIDTH
 from nsmc_lib.stream import Stream, stream_from
 
 SIZE = 4_000_000
@@ -17,24 +18,39 @@ def _fill_exponential(stream, out):
         out[i] = stream.exponential()
 
 
-@pytest.fixture(scope="module", params=["normal", "exponential"])
+@pytest.fixture(scope="module", params=["normal", "exponential", "exponential, singly"])
 def draws(request):
     """Draws, and their law."""
     stream, out = stream_from(np.random.default_rng(1)), np.empty(SIZE)
     if request.param == "normal":
         stream.fill_normal(out)
         return out, stats.norm
-    _fill_exponential(stream, out)
+    (_fill_exponential if "singly" in request.param else Stream.fill_exponential)(stream, out)
     return out, stats.expon
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2**63])
-def test_uniforms_are_those_of_numpys_sfc64(seed):
-    bits = np.random.SFC64(seed)
-    stream, out = Stream(bits.state["state"]["state"].copy()), np.empty(1000)
-    stream.fill_uniform(out)
-    drawn = [*out, stream.uniform()]
-    np.testing.assert_array_equal(drawn, np.random.Generator(bits).random(1001))
+def test_uniforms_are_those_of_numpys_sfc64_to_52_bits(seed):
+    single, *lanes = (np.random.SFC64([seed, lane]) for lane in range(1 + WIDTH))
+    words = [bits.state["state"]["state"] for bits in (single, *lanes)]
+    stream = Stream(np.append(words[0], np.transpose(words[1:])))
+    few, many = np.empty(WIDTH - 1), np.empty(100 * WIDTH)
+    stream.fill_uniform(few)
+    stream.fill_uniform(many)
+
+    def expected(bits, n):
+        return (bits.random_raw(n) >> 12) / 2**52
+
+    np.testing.assert_array_equal([*few, stream.uniform()], expected(single, WIDTH))
+    np.testing.assert_array_equal(many.reshape(-1, WIDTH).T, [expected(b, 100) for b in lanes])
+
+
+@pytest.mark.parametrize("size", range(20))
+def test_an_array_of_any_size_is_filled_and_nothing_beside_it(size):
+    padded = np.full(size + 20, -1.0)
+    stream_from(np.random.default_rng(1)).fill_uniform(padded[10:-10])
+    assert np.flatnonzero(padded >= 0).tolist() == list(range(10, 10 + size))
+    assert np.unique(padded).size == size + 1
 
 
 def test_body(draws):
@@ -52,7 +68,7 @@ def test_tails_have_the_right_mass_and_shape(draws, mass):
         assert_law(tail / mass, stats.uniform.cdf)
 
 
-@pytest.mark.parametrize("lag", [1, 2, 128])
+@pytest.mark.parametrize("lag", [1, 2, WIDTH, 128])
 def test_draws_are_uncorrelated(draws, lag):
     values, law = draws
     centred = values[:1_000_000] - law.mean()

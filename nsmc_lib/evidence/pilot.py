@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nsmc_lib.evidence.tuning import TunedKernel
-from nsmc_lib.model import Model
+from nsmc_lib.model import Model, space_of
 from nsmc_lib.progress import Progress
-from nsmc_lib.result import Schedule, normalise
+from nsmc_lib.result import Plan, Schedule, normalise
 from nsmc_lib.samplers import limits
 from nsmc_lib.samplers.ans_smc import climb
 from nsmc_lib.samplers.run import Run
@@ -70,7 +70,7 @@ def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: P
     ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
     levels = kernel.levels[: max(int(np.sum(ahead > _LAST_LEVEL)), 1)]
     targets, moves = tuple(run.targets[: len(levels)]), tuple(level.move for level in levels)
-    schedule = Schedule(targets, moves, "stratified", True, oversampling)
+    schedule = Schedule(Plan(targets, moves, "stratified", True, oversampling))
     costs = [level.move.n_steps * level.evaluations_a_step for level in levels]
     return Pilot(
         schedule,
@@ -89,7 +89,7 @@ def _survey(model: Model, rng: np.random.Generator, allowance: float) -> tuple[f
 
     MCMC has nothing to climb on a floor, so a small share is crossed by drawing more points.
     """
-    values = model._draw(rng, 100).log_likelihood
+    values = space_of(model).draw(rng, 100).log_likelihood
     while True:
         floor = values.min()
         hits, is_zero = np.count_nonzero(values > floor), floor < _AS_GOOD_AS_ZERO
@@ -97,7 +97,7 @@ def _survey(model: Model, rng: np.random.Generator, allowance: float) -> tuple[f
         more = int(min(values.size, most - values.size))
         if hits >= _HITS_WANTED or more < 1:
             break
-        values = np.append(values, model._draw(rng, more).log_likelihood)
+        values = np.append(values, space_of(model).draw(rng, more).log_likelihood)
     if is_zero and not hits:
         raise limits.zero_everywhere(values.size)
     return hits / values.size or 1.0, values.size

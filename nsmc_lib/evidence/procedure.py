@@ -12,7 +12,7 @@ from nsmc_lib.evidence.doubts import FEWEST_RUNS, doubts_about
 from nsmc_lib.evidence.estimate import Estimate
 from nsmc_lib.evidence.pilot import Pilot, run_pilot
 from nsmc_lib.evidence.runs import Runner, Runs
-from nsmc_lib.model import Model, checked_model
+from nsmc_lib.model import Model, space_of
 from nsmc_lib.progress import Progress
 from nsmc_lib.result import normalise
 
@@ -40,7 +40,7 @@ def estimate_evidence(
     counts likelihood calls, the pilot's included. Given both, the cheaper applies. `workers`
     never changes the result. By default `progress` is shown in a terminal or a notebook.
     """
-    checked_model(model)
+    space = space_of(model)
     is_number = isinstance(target_error, numbers.Real) and not isinstance(target_error, bool)
     if target_error is not None and not (is_number and 1e-100 < target_error < 1e100):
         raise ValueError(f"target_error must be a positive number, not {target_error!r}")
@@ -51,7 +51,7 @@ def estimate_evidence(
 
     with Progress(progress) as line:
         pilot = run_pilot(model, rng, calls, line)
-        runner = Runner(model, pilot.schedule, rng, workers, line)
+        runner = Runner(space, pilot.schedule, rng, workers, line)
         # The number of runs is fixed here: stopping on their own spread would bias them.
         n_runs, n_chains, spent = _plan(runner, pilot, target_error, calls)
         runs = _final_runs(runner, n_runs, n_chains, calls - spent, may_grow=target_error is None)
@@ -147,7 +147,7 @@ def _combine(
         n_evaluations=spent + int(runs.n_evaluations.sum()),
         warnings=doubts_about(pilot, runs, shares, error, target_error),
         names=model.names,
-        samples=model._to_parameters(runs.draws[alive].reshape(-1, ndim)),
+        samples=space_of(model).to_parameters(runs.draws[alive].reshape(-1, ndim)),
         weights=np.repeat(shares[alive] / n_draws, n_draws),
         run_log_evidences=runs.log_evidences,
         levels=pilot.schedule.levels,

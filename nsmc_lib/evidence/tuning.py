@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from nsmc_lib.particles import Particles
 from nsmc_lib.samplers.kernels.independence import fit_mixture
-from nsmc_lib.samplers.kernels.metropolis import Move, Proposal
+from nsmc_lib.samplers.metropolis import Move, Proposal
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
@@ -86,8 +86,8 @@ class TunedKernel:
 def _trial(
     run: Run, starts: Particles, proposal: Proposal, target: Target, root: np.ndarray
 ) -> Trial:
-    moved, before = Particles(*map(np.copy, starts)), run.n_evaluations
-    run.step(moved, proposal, target)
+    before = run.n_evaluations
+    moved = run.moved(starts, proposal, target)
     jumps = moved.x - starts.x
     whitened = solve_triangular(root, jumps, lower=True, check_finite=False)
     # Capped, so that one jump between distant modes can't stand for the whole population.

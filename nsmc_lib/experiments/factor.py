@@ -5,6 +5,7 @@ defaults for alpha, epsilon and the random walk are the paper's settings for thi
 """
 
 import functools
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
 from nsmc_lib.problems.stein import kernel_stein_discrepancy
 from nsmc_lib.result import Result
 from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.resampling import resample
@@ -23,6 +25,7 @@ from nsmc_lib.stream import stream_from
 
 GRID = np.linspace(-1, 1, 201)  # where the density of beta_32 is estimated
 BANDWIDTH = 0.02  # one for all runs, so that their curves can be compared
+_PILOT_PARTICLES = 3000
 
 _model = functools.cache(FactorAnalysis)
 
@@ -73,18 +76,36 @@ def factor_tempered(
 
 
 def factor_gold(
-    rng: np.random.Generator, factors: int, n_particles: int, n_steps: int
+    rng: np.random.Generator,
+    factors: int,
+    n_particles: int,
+    n_steps: int,
+    ess: float = math.exp(-1),
+    walk_scale: float = 2.38,
 ) -> dict[str, Any]:
-    """The paper's gold standard: one large run of TA-SMC, on a smaller pilot's schedule."""
-    model = _model(factors)
-    pilot = ata_smc(model, max(n_particles // 20, 3000), seed=rng, n_steps=n_steps)
+    """One large run of TA-SMC, on the schedule of a smaller pilot that keeps an ESS of `ess` N.
+
+    The defaults are the settings that the paper gives to its other tempered runs.
+    """
+    model, kernel = _model(factors), RandomWalk(walk_scale)
+    pilot = ata_smc(model, _PILOT_PARTICLES, seed=rng, n_steps=n_steps, kernel=kernel, alpha=ess)
     assert pilot.schedule is not None
     run = ta_smc(model, pilot.schedule, n_particles, seed=rng)
     fields: dict[str, Any] = {
         "TA-SMC log_evidence": run.log_evidence,
         "TA-SMC evals": run.n_evaluations + pilot.n_evaluations,
+        "TA-SMC positive_mode": run.weights @ is_positive_mode(model, run.samples),
     }
     return fields | _marginal("TA-SMC", model, run)
+
+
+def is_positive_mode(model: FactorAnalysis, points: np.ndarray) -> np.ndarray:
+    """Whether beta_32 is positive, which tells the modes apart. One factor has a single mode."""
+    return points[:, _beta_32(model)] > 0 if model.factors > 1 else np.ones(len(points), bool)
+
+
+def _beta_32(model: FactorAnalysis) -> int:
+    return model.names.index(f"loading[{exchange_rates()[0][2]}, 2]")
 
 
 def density_on_grid(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -118,8 +139,7 @@ def _fields(
 def _marginal(method: str, model: FactorAnalysis, run: Result) -> dict[str, np.ndarray]:
     if model.factors != 2:
         return {}
-    beta_32 = model.names.index(f"loading[{exchange_rates()[0][2]}, 2]")
-    return {f"{method} density": density_on_grid(run.samples[:, beta_32], run.weights)}
+    return {f"{method} density": density_on_grid(run.samples[:, _beta_32(model)], run.weights)}
 
 
 def _timed(sampler: Callable[..., Result], *args: Any, **options: Any) -> tuple[Result, float]:

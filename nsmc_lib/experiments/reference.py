@@ -3,25 +3,27 @@
 Each task is one independent replicate. Those of the two reference methods are unbiased for Z.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nsmc_lib.checks import ConvergenceError
-from nsmc_lib.experiments.importance import fit_mixture, log_weights
+from nsmc_lib.experiments.factor import is_positive_mode
 from nsmc_lib.particles import Particles
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.kernels.mixture import Mixture
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Tempered
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
+from nsmc_lib.stream import stream_from
 
 Experiment = tuple[Callable[..., dict[str, Any]], int, dict[str, int]]  # task, repeats, settings
 
@@ -76,7 +78,8 @@ def reference_ns_smc(
     run = ns_smc(
         model, pilot.schedule, n_particles, seed=rng, n_steps=n_steps, resampling="stratified"
     )
-    return _average(np.array([run.log_evidence]))
+    positive = run.weights @ is_positive_mode(model, run.samples)
+    return _average(np.array([run.log_evidence])) | {"positive_mode": positive}
 
 
 def reference_importance(
@@ -90,8 +93,15 @@ def reference_importance(
     points = _warm_draws(rng, model, n_chains)
     diagonal = _diagonal(model)
     points[:, diagonal] = np.exp(points[:, diagonal])
-    mixture = fit_mixture(rng, points, n_components)
-    return _average(log_weights(rng, functools.partial(_log_joint, model), mixture, n_draws))
+    x = np.unique(points.T, axis=1)
+    mixture = replace(Mixture.fit(x, depth=math.ceil(math.log2(n_components))), degrees=16)
+    for stride in [4] * 20 + [1] * 5:  # a quarter of the points will do for the rough work
+        mixture = mixture.refined(x[:, ::stride])
+    draws = np.empty((model.ndim, n_draws))
+    mixture.fill(draws, stream_from(rng))
+    log_weights = _log_joint(model, draws.T) - mixture.log_density(draws)
+    shares = normalise(log_weights)[0]
+    return _average(log_weights) | {"positive_mode": shares @ is_positive_mode(model, draws.T)}
 
 
 def all_samplers(
@@ -124,8 +134,8 @@ def _warm_draws(rng: np.random.Generator, model: FactorAnalysis, n_chains: int) 
     run, draws = Run(model, n_chains, rng), []
     (proposal,) = _SHORT_WALK.fit(run, chains, starts.weights, _WARM).proposals
     for _ in range(_DRAWS_A_CHAIN):
-        run.step(chains, proposal, _WARM, 7 * model.ndim)
-        draws.append(chains.x.T.copy())
+        chains = run.moved(chains, proposal, _WARM, 7 * model.ndim)
+        draws.append(chains.x.T)
     return np.concatenate(draws)
 
 

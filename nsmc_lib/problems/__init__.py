@@ -1,0 +1,1 @@
+"""The paper's three problems, and what is known of them exactly."""

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib import checks
-from nsmc_lib.jit import compiled, exp
+from nsmc_lib import checks, lanes
+from nsmc_lib.jit import compiled
+from nsmc_lib.lanes import WIDTH, Lanes, full, gather, load, store
 from nsmc_lib.model import CompiledModel
-from nsmc_lib.samplers.kernels.metropolis import BLOCK
+from nsmc_lib.samplers.kernels.look_ahead import look_ahead
 
 SHAPE, SCALE = 1.1, 0.05  # of the inverse gamma prior on each lambda
 _LOG_2PI = math.log(2 * math.pi)
@@ -51,9 +52,9 @@ class FactorAnalysis(CompiledModel):
             names.append(f"{'log ' * int(row == column)}loading[{labels[row]}, {column + 1}]")
         log_constant = m * (SHAPE * math.log(SCALE) - math.lgamma(SHAPE))
         log_constant += k * math.log(2) - self._rows.size * _LOG_2PI / 2
-        scratch = np.empty((k + 3, m + 3, BLOCK)), np.empty(BLOCK, dtype=np.uint64)
+        scratch = np.empty((k + 2, max(m, 2), WIDTH)), np.zeros(WIDTH, dtype=np.uint64)
         density = _FactorDensity(self.scatter, float(self.n_rows), k, log_constant, *scratch)
-        super().__init__(density, self._sample_prior, names)
+        super().__init__(density, self._sample_prior, names, look_ahead)
 
     def _sample_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
         variances = SCALE / rng.standard_gamma(SHAPE, (n, len(self.scatter)))
@@ -93,94 +94,91 @@ class _FactorDensity(NamedTuple):
 
     @compiled
     def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
-        m, n = len(self.scatter), out.size
-        for i in range(n):
-            out[i] = self.log_constant
-        for j in range(m):  # with the Jacobian lambda
+        for start in range(0, out.size, WIDTH):
+            n = min(WIDTH, out.size - start)
+            for i in range(WIDTH):
+                self.chosen[i] = start + min(i, n - 1)
+            store(self.scratch[0, 0], 0, _log_prior(self, x))
             for i in range(n):
-                out[i] -= SHAPE * x[j, i] + SCALE * exp(-x[j, i])
-        first = m
-        for factor in range(self.factors):
-            for i in range(n):  # with the Jacobian of the diagonal entry
-                out[i] += x[first, i] - 0.5 * exp(2 * x[first, i])
-            for j in range(first + 1, first + m - factor):
-                for i in range(n):
-                    out[i] -= 0.5 * x[j, i] * x[j, i]
-            first += m - factor
+                out[start + i] = self.scratch[0, 0, i]
 
     @compiled
     def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-        for start in range(0, out.size, BLOCK):
+        chosen, terms, following = self.chosen, self.scratch[0], 0
+        while following < out.size:
             n = 0
-            for i in range(start, min(start + BLOCK, out.size)):
-                self.chosen[n] = i
-                n += wanted[i]
-            if n:
-                _block_likelihood(self, x, min(n, out.size), out)
+            while n < WIDTH and following < out.size:
+                chosen[n] = following
+                n, following = n + wanted[following], following + 1
+            for i in range(n, WIDTH):
+                chosen[i] = 0
+            deviance, determinant = _deviance_and_determinant(self, x)
+            store(terms[0], 0, deviance)
+            store(terms[1], 0, determinant)
+            for i in range(n):
+                value = -0.5 * (terms[0, i] + self.n_rows * np.log(terms[1, i]))
+                out[chosen[i]] = value if value < np.inf else -np.inf  # overflow, far outside
 
 
 @compiled
-def _block_likelihood(density: _FactorDensity, x: np.ndarray, n: int, out: np.ndarray) -> None:
-    """log L at the first n chosen columns, adding one factor at a time by Sherman-Morrison.
+def _log_prior(density: _FactorDensity, x: np.ndarray) -> Lanes:
+    """At the chosen columns."""
+    m, total = len(density.scatter), full(density.log_constant)
+    for j in range(m):  # with the Jacobian lambda
+        log_variance = gather(x[j], density.chosen)
+        total -= SHAPE * log_variance + SCALE * lanes.exp(0.0 - log_variance)
+    first = m
+    for factor in range(density.factors):
+        log_diagonal = gather(x[first], density.chosen)
+        total += log_diagonal - 0.5 * lanes.exp(2.0 * log_diagonal)  # with its Jacobian
+        for j in range(first + 1, first + m - factor):
+            loading = gather(x[j], density.chosen)
+            total -= 0.5 * loading * loading
+        first += m - factor
+    return total
+
+
+@compiled
+def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[Lanes, Lanes]:
+    """-2 log L = deviance + n log(determinant), adding one factor at a time by Sherman-Morrison.
 
     The precision is diag(1 / lambda) - sum of w w', with one vector w a factor.
     """
     scatter, n_rows, factors, _, scratch, chosen = density
-    m = len(scatter)
-    precision, b, sums, vectors = scratch[0], scratch[1], scratch[2], scratch[3:]
-    deviance, determinant, dot, norm = sums[0], sums[1], sums[2], sums[3]
-    for i in range(n):
-        deviance[i], determinant[i] = n_rows * m * _LOG_2PI, 1.0
+    m, precision, b, vectors = len(scatter), scratch[0], scratch[1], scratch[2:]
+    deviance, determinant = full(n_rows * m * _LOG_2PI), full(1.0)
     for j in range(m):
-        _gather(x[j], chosen, dot, n)
-        for i in range(n):
-            precision[j, i] = exp(-dot[i])
-            deviance[i] += n_rows * dot[i] + scatter[j, j] * precision[j, i]
+        log_variance = gather(x[j], chosen)
+        store(precision[j], 0, lanes.exp(0.0 - log_variance))
+        deviance += n_rows * log_variance + scatter[j, j] * load(precision[j], 0)
     first = m
     for factor in range(factors):
         w = vectors[factor]
-        for j in range(factor, m):
-            _gather(x[first + j - factor], chosen, b[j], n)
+        store(b[factor], 0, lanes.exp(gather(x[first], chosen)))
+        for j in range(factor + 1, m):
+            store(b[j], 0, gather(x[first + j - factor], chosen))
         first += m - factor
-        for i in range(n):
-            b[factor, i] = exp(b[factor, i])
         for j in range(m):
-            for i in range(n):
-                w[j, i] = precision[j, i] * b[j, i] if j >= factor else 0.0
+            store(w[j], 0, load(precision[j], 0) * load(b[j], 0) if j >= factor else full(0.0))
         for earlier in range(factor):
-            _dot(vectors[earlier], b, factor, m, dot, n)
+            overlap = _dot(vectors[earlier], b, factor, m)
             for j in range(m):
-                for i in range(n):
-                    w[j, i] -= vectors[earlier, j, i] * dot[i]
-        _dot(w, b, factor, m, dot, n)
-        for i in range(n):
-            determinant[i] *= 1 + dot[i]
-            norm[i] = 1 / np.sqrt(1 + dot[i])
+                store(w[j], 0, load(w[j], 0) - load(vectors[earlier, j], 0) * overlap)
+        growth = 1.0 + _dot(w, b, factor, m)
+        determinant *= growth
+        norm = 1.0 / lanes.sqrt(growth)
         for j in range(m):  # subtract w' S w, by rows of its lower triangle
-            for i in range(n):
-                w[j, i] *= norm[i]
-                dot[i] = 0.5 * scatter[j, j] * w[j, i]
+            store(w[j], 0, load(w[j], 0) * norm)
+            row = 0.5 * scatter[j, j] * load(w[j], 0)
             for k in range(j):
-                entry = scatter[j, k]
-                for i in range(n):
-                    dot[i] += entry * w[k, i]
-            for i in range(n):
-                deviance[i] -= 2 * dot[i] * w[j, i]
-    for i in range(n):
-        value = -0.5 * (deviance[i] + n_rows * np.log(determinant[i]))
-        out[chosen[i]] = value if value < np.inf else -np.inf  # overflow, far outside the prior
+                row += scatter[j, k] * load(w[k], 0)
+            deviance -= 2.0 * row * load(w[j], 0)
+    return deviance, determinant
 
 
 @compiled
-def _gather(row: np.ndarray, chosen: np.ndarray, out: np.ndarray, n: int) -> None:
-    for i in range(n):
-        out[i] = row[chosen[i]]
-
-
-@compiled
-def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int, out: np.ndarray, n: int) -> None:
-    for i in range(n):
-        out[i] = 0.0
+def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> Lanes:
+    total = full(0.0)
     for j in range(start, stop):
-        for i in range(n):
-            out[i] += a[j, i] * b[j, i]
+        total += load(a[j], 0) * load(b[j], 0)
+    return total

@@ -5,15 +5,15 @@ Other dimensions, widths and weights give the teaching notebooks toys with known
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsmc_lib.jit import compiled, exp, log1p
 from nsmc_lib.model import CompiledModel
 from nsmc_lib.particles import Particles, Workspace
-from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
-from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateStep, CoordinateWalk, axis_and_size
+from nsmc_lib.samplers.metropolis import Move, judge
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint, Target
 from nsmc_lib.stream import Stream, stream_from
@@ -34,16 +34,16 @@ class SpikeAndSlab(CompiledModel):
         self.log_volume = ndim / 2 * math.log(math.pi) - math.lgamma(ndim / 2 + 1)
         peaks = np.log(self.weights) - ndim / 2 * np.log(2 * np.pi * self.sigmas**2)
         rates = 0.5 / self.sigmas**2
-        density = _TwoGaussians(-self.log_volume, *peaks.tolist(), *rates.tolist())
+        density = _TwoGaussians((-self.log_volume, *peaks.tolist(), *rates.tolist()))
         self.log_peak = float(np.logaddexp(*peaks))
-        self.exact_sampler = _ExactSampler(density)
+        self.exact_sampler = _ExactSampler(density.profile)
 
         def sample(rng: np.random.Generator, n: int) -> np.ndarray:
             x = np.empty((ndim, n))
             _fill_ball(x, 1.0, np.empty(n), stream_from(rng))
             return x.T
 
-        super().__init__(density, sample)
+        super().__init__(density, sample, shortcut=_radial_shortcut)
 
     def evidence(self, prior_mass: float | np.ndarray = 1.0) -> float | np.ndarray:
         """The true Z, or the part of it inside the likelihood contour that holds `prior_mass`."""
@@ -60,7 +60,9 @@ class SpikeAndSlab(CompiledModel):
         return self.log_likelihood(points).reshape(np.shape(log_prior_mass))
 
 
-class _TwoGaussians(NamedTuple):
+class _Profile(NamedTuple):
+    """The densities as functions of r^2, for which `x` and `out` may be one array."""
+
     log_height: float  # of the prior
     slab_peak: float
     spike_peak: float
@@ -69,35 +71,95 @@ class _TwoGaussians(NamedTuple):
 
     @compiled
     def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
-        _square_radii(x, out)
         for i in range(out.size):
-            out[i] = self.log_height if out[i] <= 1 else -np.inf
+            out[i] = self.log_height if x[i] <= 1 else -np.inf
 
     @compiled
     def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-        _square_radii(x, out)
         n_near = n_nearer = 0
         for i in range(out.size):
-            gap = _larger_and_gap(self, out[i])[1]
+            gap = _larger_and_gap(self, x[i])[1]
             n_near, n_nearer = n_near + (gap < 37), n_nearer + (gap < 18)
         # In rounding, log1p(exp(-gap)) becomes exp(-gap), then nothing. Most blocks can skip it.
         if n_nearer:
             for i in range(out.size):
-                larger, gap = _larger_and_gap(self, out[i])
+                larger, gap = _larger_and_gap(self, x[i])
                 out[i] = larger + log1p(exp(-gap))
         elif n_near:
             for i in range(out.size):
-                larger, gap = _larger_and_gap(self, out[i])
+                larger, gap = _larger_and_gap(self, x[i])
                 out[i] = larger + exp(-gap)
         else:
             for i in range(out.size):
-                out[i] = _larger_and_gap(self, out[i])[0]
+                out[i] = _larger_and_gap(self, x[i])[0]
+
+
+class _TwoGaussians(NamedTuple):
+    profile: tuple  # a plain one, which Numba takes in far faster than a nested named tuple
+
+    @compiled
+    def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
+        _square_radii(x, out)
+        _Profile(*self.profile).fill_log_prior(out, out)
+
+    @compiled
+    def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
+        _square_radii(x, out)
+        _Profile(*self.profile).fill_log_likelihood(out, wanted, out)
+
+
+def _radial_shortcut(proposal: Any, n_chains: int) -> Any:
+    return _RadialStep(proposal.sizes) if type(proposal) is CoordinateStep else proposal
+
+
+class _RadialStep(NamedTuple):
+    """The coordinate walk, tracking r^2 so that a step touches one coordinate, not all."""
+
+    sizes: np.ndarray
+
+    @compiled
+    def advance(
+        self,
+        density: _TwoGaussians,
+        target: Target,
+        particles: Particles,
+        n_steps: int,
+        work: Workspace,
+        rng: Stream,
+    ) -> int:
+        x, new, keep, spent = particles.x, work.candidates, work.keep, 0
+        choices, shifts, axes = work.spare[1], work.spare[2], work.axes
+        squares, new_squares = work.spare[3], work.spare[4]
+        _square_radii(x, squares)
+        for _ in range(n_steps):
+            rng.fill_uniform(choices)
+            rng.fill_normal(shifts)
+            for i in range(keep.size):
+                axis, size = axis_and_size(choices[i], len(x), self.sizes)
+                axes[i], shifts[i] = axis, size * shifts[i]
+                new_squares[i] = squares[i] + shifts[i] * (2 * x[axis, i] + shifts[i])
+            spent += judge(_Profile(*density.profile), target, particles, new_squares, work, rng)
+            if keep.size == 1 and not keep[0]:  # a branch, past which the CPU can run ahead
+                continue
+            for i in range(keep.size):
+                shifts[i] *= keep[i]
+                was, offered = particles.log_likelihood[i], new.log_likelihood[i]
+                particles.log_likelihood[i] = offered if keep[i] else was  # the prior is flat
+                was, offered = squares[i], new_squares[i]
+                squares[i] = offered if keep[i] else was
+            for i in range(keep.size):
+                x[axes[i], i] += shifts[i]
+        return spent
+
+    @compiled
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        return True  # nothing depends on the live points
 
 
 class _ExactSampler(NamedTuple):
     """Proposes from the constrained prior itself, a smaller ball, so one step is an exact draw."""
 
-    density: _TwoGaussians
+    profile: tuple
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
         if not isinstance(target, Constraint):
@@ -106,8 +168,8 @@ class _ExactSampler(NamedTuple):
 
     @compiled
     def propose(self, x: np.ndarray, work: Workspace, target: Constraint, rng: Stream) -> None:
-        radius = np.sqrt(_square_radius(self.density, target.level))
-        _fill_ball(work.candidates.x, radius, work.uniforms, rng)
+        radius = np.sqrt(_square_radius(self.profile, target.level))
+        _fill_ball(work.candidates.x, radius, work.spare[0], rng)
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
@@ -115,7 +177,7 @@ class _ExactSampler(NamedTuple):
 
 
 @compiled
-def _larger_and_gap(density: _TwoGaussians, square: float) -> tuple[float, float]:
+def _larger_and_gap(density: _Profile, square: float) -> tuple[float, float]:
     slab = density.slab_peak - density.slab_rate * square
     spike = density.spike_peak - density.spike_rate * square
     return max(slab, spike), abs(slab - spike)
@@ -132,9 +194,9 @@ def _square_radii(x: np.ndarray, out: np.ndarray) -> None:
 
 
 @compiled
-def _square_radius(density: _TwoGaussians, level: float) -> float:
+def _square_radius(profile: tuple, level: float) -> float:
     """Where log L = level, within the unit ball. log L is convex in r^2, so Newton is safe."""
-    _, slab_peak, spike_peak, slab_rate, spike_rate = density
+    _, slab_peak, spike_peak, slab_rate, spike_rate = profile
     square = max((slab_peak - level) / slab_rate, (spike_peak - level) / spike_rate, 0.0)
     for _ in range(50):
         if square >= 1:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsmc_lib.jit import compiled, vectorised
-from nsmc_lib.samplers.kernels.metropolis import BLOCK
+from nsmc_lib.lanes import WIDTH, Lanes, full, load, sqrt, store
 
 
 def kernel_stein_discrepancy(points: np.ndarray, scores: np.ndarray) -> float:
@@ -11,45 +11,40 @@ def kernel_stein_discrepancy(points: np.ndarray, scores: np.ndarray) -> float:
 
     Row i of `scores` is the gradient of the log target density at row i of `points`.
     """
-    x, s = (np.array(rows.T, dtype=float, order="C") for rows in (points, scores))
-    total = 0.0
-    for start in range(0, len(points), BLOCK):
-        block = slice(start, start + BLOCK)
-        total += _block_sum(x, s, x[:, block].copy(), s[:, block].copy(), start)
-    return float(np.sqrt(total) / len(points))
+    # Resampling leaves its copies side by side: count them, rather than repeat their work.
+    (firsts,) = np.append(True, (np.diff(points, axis=0) != 0).any(axis=1)).nonzero()
+    padding = -firsts.size % WIDTH
+    counts = np.pad(np.diff(firsts, append=len(points)).astype(float), (0, padding))
+    x, s = (np.pad(rows[firsts].astype(float), ((0, padding), (0, 0))) for rows in (points, scores))
+    return float(np.sqrt(_sum_over_pairs(x, s, counts)) / len(points))
 
 
 @vectorised
-def _block_sum(x: np.ndarray, s: np.ndarray, y: np.ndarray, t: np.ndarray, start: int) -> float:
-    """A block's pairs with itself, and twice its pairs with the points before it."""
-    ndim, size = y.shape
-    square, cross, inner = np.empty(size), np.empty(size), np.empty(size)
-    total = 0.0
-    for k in range(start + size):
-        for i in range(size):
-            square[i] = cross[i] = inner[i] = 0.0
+def _sum_over_pairs(x: np.ndarray, s: np.ndarray, counts: np.ndarray) -> float:
+    """For each block of points: its pairs with itself, and twice those with the points before."""
+    n, ndim = x.shape
+    y, t, sums = np.empty((ndim, WIDTH)), np.empty((ndim, WIDTH)), np.zeros(WIDTH)
+    for start in range(0, n, WIDTH):
         for j in range(ndim):
-            _accumulate(x[j, k], s[j, k], y[j], t[j], square, cross, inner)
-        row = 0.0
-        for i in range(size):
-            q = 1 / (1 + square[i])
-            row += np.sqrt(q) * (inner[i] + q * (cross[i] + ndim - 3 * square[i] * q))
-        total += row if k >= start else 2 * row
-    return total
+            for i in range(WIDTH):
+                y[j, i], t[j, i] = x[start + i, j], s[start + i, j]
+        store(sums, 0, load(sums, 0) + load(counts, start) * _block(x, s, counts, y, t, start))
+    return sums.sum()
 
 
 @compiled
-def _accumulate(
-    x: float,
-    s: float,
-    y: np.ndarray,
-    t: np.ndarray,
-    square: np.ndarray,
-    cross: np.ndarray,
-    inner: np.ndarray,
-) -> None:
-    for i in range(y.size):
-        gap, score = x - y[i], t[i]
-        square[i] += gap * gap
-        cross[i] += gap * (s - score)
-        inner[i] += s * score
+def _block(
+    x: np.ndarray, s: np.ndarray, counts: np.ndarray, y: np.ndarray, t: np.ndarray, start: int
+) -> Lanes:
+    total = full(0.0)
+    for k in range(start + WIDTH):
+        square, cross, inner = full(0.0), full(0.0), full(0.0)
+        for j in range(len(y)):
+            gap, score = x[k, j] - load(y[j], 0), load(t[j], 0)
+            square += gap * gap
+            cross += gap * (s[k, j] - score)
+            inner += s[k, j] * score
+        q = 1.0 / (1.0 + square)
+        kernel = sqrt(q) * (inner + q * (cross + len(y) - 3.0 * square * q))
+        total += (counts[k] if k >= start else 2 * counts[k]) * kernel
+    return total

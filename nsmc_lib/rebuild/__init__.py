@@ -1,1 +1,1 @@
-"""The machinery of `nsmc rebuild`: which notebooks run, how, and the record that is kept."""
+"""Running whole notebooks: for `nsmc rebuild`, with a record, or in place for a commit."""

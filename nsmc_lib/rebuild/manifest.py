@@ -1,16 +1,15 @@
 """manifest.json: the settings, software, machine and time behind each notebook's files."""
 
 import json
-import os
 import platform
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import joblib
 import psutil
+from filelock import FileLock
 
 from nsmc_lib.files import write_atomically
 
@@ -47,7 +46,7 @@ def read(folder: Path) -> Record | None:
 
 def update(folder: Path, rebuild: Record, notebooks: dict[str, Record]) -> None:
     """Record a rebuild, and keep the record of each earlier one whose files are still there."""
-    with _one_at_a_time(folder):
+    with FileLock(folder / ".manifest.lock"):  # so that two rebuilds both get in
         old = read(folder) or {"notebooks": {}}
         new = {name: entry | {"rebuild": rebuild["started"]} for name, entry in notebooks.items()}
         entries = dict(sorted((old.pop("notebooks") | new).items()))
@@ -90,16 +89,3 @@ def _processor() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
-
-
-@contextmanager
-def _one_at_a_time(folder: Path) -> Iterator[None]:
-    """Lock the folder, where the system can, so that two rebuilds both get into the manifest."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield

@@ -10,14 +10,8 @@ from typing import Any
 from nsmc_lib.report.parameters import NAMES, check_names
 
 REPORT = "replication_report"
-# The notebooks that can keep every core busy, in the order they run, with their rough work at
-# paper scale, where any other notebook is 1. The work serves only the estimate of time left.
-HEAVY = {
-    "06a_spike_and_slab": 75,
-    "06b_factor_analysis": 40,
-    "B_stratified_resampling": 50,
-    "C_weight_choice": 3,
-}
+# The notebooks that can keep every core busy at paper scale.
+HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling", "C_weight_choice")
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
@@ -27,7 +21,6 @@ class Job:
     path: Path
     parameters: dict[str, Any]  # the reader's overrides that this notebook declares
     workers: int
-    work: int
     after: Collection[str]
 
     @property
@@ -104,8 +97,7 @@ def make_jobs(
         heavy = path.stem in HEAVY and (scale == "paper" or bool(own))
         alone = names - {REPORT} == {path.stem}
         after = names - {REPORT} if path.stem == REPORT else names & {*REUSES.get(path.stem, ())}
-        work = HEAVY[path.stem] if heavy else 1
-        jobs.append(Job(path, own, workers if heavy or alone else 1, work, after))
+        jobs.append(Job(path, own, workers if heavy or alone else 1, after))
     return jobs
 
 

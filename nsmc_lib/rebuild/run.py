@@ -8,14 +8,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from nsmc_lib.experiments.repeats import WORKER_ENVIRONMENT
+from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
 from nsmc_lib.files import write_atomically
 from nsmc_lib.progress import duration
 from nsmc_lib.rebuild import manifest
 from nsmc_lib.rebuild.execute import NotebookError, execute
 from nsmc_lib.rebuild.plan import MOST_SIDE_BY_SIDE, Job, Request, next_job
 from nsmc_lib.rebuild.processes import ProcessTree
-from nsmc_lib.rebuild.terminal import Terminal, seconds_left
+from nsmc_lib.rebuild.terminal import Terminal
 
 POLL_SECONDS = 0.5
 
@@ -23,7 +23,6 @@ POLL_SECONDS = 0.5
 @dataclass
 class _Running:
     job: Job
-    since: float
     scratch: Path
     notices_shown: int = 0
 
@@ -58,7 +57,7 @@ class Rebuild:
                         self._finish(future)
                     self._terminal.status(self._status())
             finally:
-                self._terminal.clear()
+                self._terminal.close()
                 self._processes.stop()
                 while wait(self._running, 0.1).not_done:  # A kernel may only now be starting.
                     self._processes.stop()
@@ -82,7 +81,7 @@ class Rebuild:
             future = threads.submit(
                 execute, job.path, parameters, executed, environment, self._processes.add
             )
-            self._running[future] = _Running(job, time.monotonic(), folder)
+            self._running[future] = _Running(job, folder)
         return bool(self._running)
 
     def _environment(self, scratch: Path) -> dict[str, str]:
@@ -151,12 +150,8 @@ class Rebuild:
         return f"{len(self._finished)}/{len(self.request.jobs)}"
 
     def _status(self) -> str:
-        now, running = time.monotonic(), self._running.values()
-        unfinished = [(entry.job, now - entry.since) for entry in running]
-        unfinished += [(job, 0.0) for job in self._waiting]
-        left = seconds_left(self._finished, unfinished, self.request.workers)
-        clock = f"about {duration(left)} left" if left else f"{duration(self.seconds)} so far"
-        return " | ".join([f"  {self._count():>6}  {clock}", *map(_activity, running)])
+        clock = f"  {self._count():>6}  {duration(self.seconds)} so far"
+        return " | ".join([clock, *map(_activity, self._running.values())])
 
 
 def _read(path: Path) -> str:

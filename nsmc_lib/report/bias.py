@@ -24,6 +24,8 @@ def compute(study: Study, factors: list[int]) -> tuple[pd.DataFrame, pd.DataFram
     jobs, rows = reference_experiments(sorted({*factors, 2}), study.scale), []
     for (task, repeats, settings), runs in zip(jobs, study.repeat_many(jobs), strict=True):
         shares, log_total = normalise(runs["log_evidence"].to_numpy(copy=True))
+        positive = shares @ runs["positive_mode"]
+        scatter = shares * (runs["positive_mode"] - positive)
         rows.append(
             {
                 "factors": settings["factors"],
@@ -32,6 +34,8 @@ def compute(study: Study, factors: list[int]) -> tuple[pd.DataFrame, pd.DataFram
                 "se": shares.std(ddof=1) * math.sqrt(repeats),
                 "repeats": repeats,
                 "largest_share": shares.max(),
+                "positive_mode": positive,
+                "positive_mode_se": scatter.std() * math.sqrt(repeats),
             }
         )
     jobs = bias_experiments(study.scale)
@@ -43,12 +47,14 @@ def compute(study: Study, factors: list[int]) -> tuple[pd.DataFrame, pd.DataFram
 
 def combine(methods: pd.DataFrame) -> pd.DataFrame:
     """For each model, the precision-weighted mean of the two methods."""
-    precision = methods["se"] ** -2
-    total = precision.groupby(methods["factors"]).sum()
-    mean = (precision * methods["log_evidence"]).groupby(methods["factors"]).sum() / total
-    return pd.DataFrame(
-        {"method": REFERENCE, "log_evidence": mean, "se": total**-0.5}
-    ).reset_index()
+    columns = {}
+    for value, error in (("log_evidence", "se"), ("positive_mode", "positive_mode_se")):
+        if value in methods:  # files from the first release lack the mode
+            precision = methods[error].clip(lower=1e-12) ** -2
+            total = precision.groupby(methods["factors"]).sum()
+            columns[value] = (precision * methods[value]).groupby(methods["factors"]).sum() / total
+            columns[error] = total**-0.5
+    return pd.DataFrame({"method": REFERENCE, **columns}).reset_index()
 
 
 def agreement_of_methods(methods: pd.DataFrame) -> pd.DataFrame:
@@ -78,14 +84,14 @@ def summarise_errors(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot_errors(errors: pd.DataFrame) -> Figure:
-    models = errors[errors["method"] != GOLD].groupby("factors")
+    models = errors[errors["method"].isin(METHODS)].groupby("factors")
     fig, axes = plt.subplots(1, len(models), figsize=(8, 3.6), sharey=True, squeeze=False)
     for ax, (factors, rows) in zip(axes.flat, models, strict=True):
         look = {"palette": METHOD_COLOURS, "saturation": 1, "fliersize": 2, "linewidth": 0.8}
         sns.boxplot(rows, x="method", y="error", hue="method", ax=ax, **look)
         ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1)
         ax.set(title=model_name(factors), xlabel="", ylabel="Error in log Z")
-        ax.tick_params(axis="x", labelrotation=40)
+        plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
     return fig
 
 

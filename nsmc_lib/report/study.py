@@ -13,10 +13,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from nsmc_lib import checks
-from nsmc_lib.experiments.job import Columns, Job, Task, stream
-from nsmc_lib.experiments.repeats import run_jobs
-from nsmc_lib.experiments.spot_checks import spot_check
-from nsmc_lib.experiments.store import Store
+from nsmc_lib.batch.job import Columns, Job, Task, stream
+from nsmc_lib.batch.repeats import run_jobs
+from nsmc_lib.batch.spot_checks import spot_check
+from nsmc_lib.batch.store import Store
 from nsmc_lib.files import write_atomically
 from nsmc_lib.report import locations
 from nsmc_lib.report.page import show_picture

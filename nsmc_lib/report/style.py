@@ -1,11 +1,11 @@
-"""One look for every figure. The colours are Okabe and Ito's, safe for colour-blind readers."""
+"""One look for every figure. The colours, by Okabe, Ito and Tol, suit colour-blind readers."""
 
 import matplotlib as mpl
 from cycler import cycler
 
 METHOD_COLOURS = {
     "NS": "#E69F00",
-    "NS*": "#D55E00",
+    "NS*": "#882255",
     "ANS-SMC": "#56B4E9",
     "NS-SMC": "#0072B2",
     "ATA-SMC": "#CC79A7",

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.jit import vectorised
 from nsmc_lib.model import Model
-from nsmc_lib.result import Result, normalise
-from nsmc_lib.samplers.kernels.metropolis import Kernel
+from nsmc_lib.result import Result
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
-from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
@@ -56,13 +56,11 @@ def climb(
     surviving = alpha / run.oversampling
     while True:
         log_likelihood = particles.log_likelihood
-        ties = threshold.tie_breakers(log_likelihood, run.rng)
+        ties = threshold.tie_breakers(log_likelihood, run.stream)
         threshold = _order_statistic(log_likelihood, ties, _n_discarded(particles.n, surviving))
         survives = threshold.admits(log_likelihood, ties)
 
-        log_ahead = shells.log_mass - math.log(particles.n) + normalise(log_likelihood[survives])[1]
-        shells.peel(particles, survives)
-        remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, shells.log_evidence)))
+        remaining = shells.peel(particles, survives)
 
         weights = survives.astype(float)
         move = kernel.fit(run, particles, weights, threshold)
@@ -84,5 +82,17 @@ def _n_discarded(n: int, alpha: float) -> int:
 def _order_statistic(log_likelihood: np.ndarray, ties: np.ndarray, k: int) -> Constraint:
     """The k-th smallest pair (log L, V)."""
     level = np.partition(log_likelihood, k - 1)[k - 1]
-    n_below = np.count_nonzero(log_likelihood < level)
-    return Constraint(float(level), float(np.sort(ties[log_likelihood == level])[k - 1 - n_below]))
+    tied, n_below = _ties_at(level, log_likelihood, ties)
+    tied.sort()
+    return Constraint(float(level), float(tied[k - 1 - n_below]))
+
+
+@vectorised
+def _ties_at(level: float, log_likelihood: np.ndarray, ties: np.ndarray) -> tuple[np.ndarray, int]:
+    """V of the particles at `level`, and the number of particles below it."""
+    tied, n_tied, n_below = np.empty(ties.size), 0, 0
+    for i in range(ties.size):
+        tied[n_tied] = ties[i]
+        n_tied += log_likelihood[i] == level
+        n_below += log_likelihood[i] < level
+    return tied[:n_tied], n_below

@@ -26,7 +26,7 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
             raise zero_everywhere(run.n_evaluations)
         return False
     ahead = f"{remaining:.1%} of the evidence seen so far still lay ahead"
-    if log_mass < -1000 - 100 * run.model.ndim:
+    if log_mass < -1000 - 100 * run.space.ndim:
         raise ConvergenceError(
             f"The run did not converge: at log prior mass {log_mass:.0f}, {ahead}. "
             "The evidence may be infinite."

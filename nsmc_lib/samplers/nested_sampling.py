@@ -8,14 +8,15 @@ import numpy as np
 
 from nsmc_lib import checks
 from nsmc_lib.jit import compiled, dual
-from nsmc_lib.model import Density, Model
-from nsmc_lib.particles import Particles, copy_range, empty, join, workspace
+from nsmc_lib.model import Model
+from nsmc_lib.particles import Particles, copy_one, empty, join, workspace
 from nsmc_lib.result import Result, normalise
-from nsmc_lib.samplers.kernels.metropolis import Kernel, metropolis_step
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
-from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.metropolis import advance
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.space import Density
 from nsmc_lib.stream import Stream
 
 WEIGHTINGS = ("NS", "NS*")
@@ -67,7 +68,7 @@ class Path:
         return Result(
             log_evidence=log_evidence,
             n_evaluations=self.run.n_evaluations,
-            samples=self.run.model._to_parameters(self.points.x.T[:kept]),
+            samples=self.run.space.to_parameters(self.points.x.T[:kept]),
             weights=weights,
             log_likelihoods=self.points.log_likelihood[:kept],
             log_prior_masses=log_masses,
@@ -83,17 +84,19 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         2**62 if max_evaluations is None else checks.count("max_evaluations", max_evaluations, n)
     )
     live = run.draw()
-    ties = UNCONSTRAINED.tie_breakers(live.log_likelihood, run.rng)
+    ties = UNCONSTRAINED.tie_breakers(live.log_likelihood, run.stream)
     heap = np.lexsort((ties, live.log_likelihood))
     stretches, t, log_evidence, is_done = [], 0, -math.inf, False
     while not is_done:
         move = kernel.fit(run, live, np.ones(n), UNCONSTRAINED)
         if len(move.proposals) > 1:
             raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
-        dead = empty(run.model.ndim, (10 if epsilon == 0 else 1) * n)
+        dead = empty(run.space.ndim, (10 if epsilon == 0 else 1) * n)
+        proposal = run.space.shortcut(move.proposals[0], 1)
         n_dead, spent, log_evidence, is_done = _iterate(
-            run.model._density, move.proposals[0], UNCONSTRAINED, move.n_steps, live, ties, heap,
-            dead, t, log_evidence, epsilon, budget - run.n_evaluations, run.stream,
+            run.space.density, proposal, UNCONSTRAINED, move.n_steps, live, ties, heap,
+            dead, t, log_evidence, live.log_likelihood.max(), epsilon,
+            budget - run.n_evaluations, run.stream,
         )  # fmt: skip
         stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
         t += n_dead
@@ -117,6 +120,7 @@ def _iterate(
     dead: Particles,
     t: int,
     log_evidence: float,
+    best: float,
     epsilon: float,
     budget: int,
     rng: Stream,
@@ -125,18 +129,21 @@ def _iterate(
     ndim, n = live.x.shape
     point, work, spare = empty(ndim, 1), workspace(ndim, 1), np.empty(ndim)
     log_width = np.log(-np.expm1(-1 / n))
-    best, spent = live.log_likelihood.max(), 0
+    spent = 0
     for k in range(dead.x.shape[1]):
         worst = heap[0]
         threshold = Constraint(live.log_likelihood[worst], ties[worst])
-        copy_range(live, worst, dead, k, 1)
+        copy_one(live, worst, dead, k)
 
-        copy_range(live, heap[1 + int(rng.uniform() * (n - 1))], point, 0, 1)
-        for _ in range(n_steps):
-            spent += metropolis_step(density, proposal, threshold, point, work, rng)
+        # As in the authors' runs, the kernel sees the live points with the copy among them.
+        start = heap[1 + int(rng.uniform() * (n - 1))]
+        copy_one(live, start, point, 0)
+        is_fitted = proposal.follow(live.x[:, worst], live.x[:, start], n, spare)
+        spent += advance(proposal, density, threshold, point, n_steps, work, rng)
+        is_fitted &= proposal.follow(live.x[:, start], point.x[:, 0], n, spare)
         new_level = point.log_likelihood[0]
         ties[worst] = rng.exponential() + (new_level == threshold.level) * threshold.tie
-        copy_range(point, 0, live, worst, 1)
+        copy_one(point, 0, live, worst)
         _sift_down(heap, live.log_likelihood, ties)
 
         is_done = spent >= budget
@@ -144,7 +151,7 @@ def _iterate(
             best = max(best, new_level)
             log_evidence = np.logaddexp(log_evidence, threshold.level - (t + k) / n + log_width)
             is_done |= best - (t + k + 1) / n < np.log(epsilon) + log_evidence
-        if is_done or not proposal.follow(dead.x[:, k], point.x[:, 0], n, spare):
+        if is_done or not is_fitted:
             return k + 1, spent, log_evidence, is_done
     return dead.x.shape[1], spent, log_evidence, False
 

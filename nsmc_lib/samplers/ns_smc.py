@@ -7,14 +7,16 @@ import numpy as np
 from nsmc_lib.checks import Seed
 from nsmc_lib.model import Model
 from nsmc_lib.result import Result, Schedule
-from nsmc_lib.samplers.kernels.metropolis import Kernel
+from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.space import Space
 
 
 def ns_smc(
-    model: Model,
+    model: Model | Space,
     schedule: Schedule | Sequence[float] | np.ndarray,
     n_particles: int = 1000,
     *,
@@ -32,10 +34,15 @@ def ns_smc(
     run, levels = replay(
         model, schedule, Constraint, n_particles, seed, n_steps, kernel, resampling, waste_free
     )
+    return follow_levels(run, levels)
+
+
+def follow_levels(run: Run, levels: Sequence[tuple[Constraint, Move]]) -> Result:
+    """The loop of Algorithm 2."""
     shells, previous = Shells(), UNCONSTRAINED
     particles = run.draw()
     for threshold, move in levels:
-        ties = previous.tie_breakers(particles.log_likelihood, run.rng)
+        ties = previous.tie_breakers(particles.log_likelihood, run.stream)
         survives = threshold.admits(particles.log_likelihood, ties)
         if not survives.any():
             break

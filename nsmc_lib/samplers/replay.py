@@ -7,15 +7,16 @@ import numpy as np
 from nsmc_lib.checks import Seed
 from nsmc_lib.model import Model
 from nsmc_lib.particles import Particles
-from nsmc_lib.result import Schedule
-from nsmc_lib.samplers.kernels.metropolis import Kernel, Move
+from nsmc_lib.result import Plan, Schedule, plan_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
-from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.metropolis import Move
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import Constraint, Tempered
+from nsmc_lib.space import Space, columns_from
 
 
 def replay(
-    model: Model,
+    model: Model | Space,
     schedule: Schedule | Sequence[float] | np.ndarray,
     family: type,
     n_particles: int,
@@ -26,29 +27,31 @@ def replay(
     waste_free: bool | None = None,
 ) -> tuple[Run, list[tuple]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
-    if not isinstance(schedule, Schedule):
-        schedule, kernel = _from_levels(schedule, family), kernel or RandomWalk()
-    if not all(isinstance(target, family) for target in schedule._targets[:1]):
+    if isinstance(schedule, Schedule):
+        plan = plan_of(schedule)
+    else:
+        plan, kernel = _from_levels(schedule, family), kernel or RandomWalk()
+    if not all(isinstance(target, family) for target in plan.targets[:1]):
         raise ValueError("ns_smc needs a schedule from ans_smc, and ta_smc one from ata_smc")
-    waste_free = schedule._waste_free if waste_free is None else waste_free
-    resampling = schedule._resampling if resampling is None else resampling
-    run = Run(model, n_particles, seed, n_steps, resampling, waste_free, schedule._oversampling)
+    waste_free = plan.waste_free if waste_free is None else waste_free
+    resampling = plan.resampling if resampling is None else resampling
+    run = Run(model, n_particles, seed, n_steps, resampling, waste_free, plan.oversampling)
 
-    moves: Sequence[Move] = schedule._moves
+    moves: Sequence[Move] = plan.moves
     if kernel is not None:
         # Fitting to the run's own particles would bias it, so fit to separate prior draws.
         n = 20 * model.ndim
-        draws = Particles(model._sample(run.rng, n), np.zeros(n), np.zeros(n))
-        moves = [kernel.fit(run, draws, np.ones(n), target) for target in schedule._targets]
+        draws = Particles(columns_from(run.space.sample, run.rng, n), np.zeros(n), np.zeros(n))
+        moves = [kernel.fit(run, draws, np.ones(n), target) for target in plan.targets]
     elif n_steps is not None:
         moves = [move._replace(n_steps=run.n_steps) for move in moves]
     for proposal in moves[0].proposals if moves else ():
         if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
             raise ValueError("The schedule was made for a model with another number of parameters")
-    return run, list(zip(schedule._targets, moves, strict=True))
+    return run, list(zip(plan.targets, moves, strict=True))
 
 
-def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Schedule:
+def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Plan:
     try:
         levels = np.array(values, dtype=float).reshape(len(values))
     except (TypeError, ValueError):
@@ -56,7 +59,7 @@ def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Schedule
     if np.isnan(levels).any() or np.any(levels[1:] <= levels[:-1]):
         raise ValueError("The levels of a schedule must increase")
     if family is Constraint:
-        return Schedule(tuple(Constraint(level, np.inf) for level in levels.tolist()), ())
+        return Plan(tuple(Constraint(level, np.inf) for level in levels.tolist()), ())
     if not (levels.size and levels[0] >= 0 and levels[-1] == 1):
         raise ValueError("Temperatures must lie between 0 and 1, and end at 1")
-    return Schedule(tuple(Tempered(level) for level in levels.tolist() if level > 0), ())
+    return Plan(tuple(Tempered(level) for level in levels.tolist() if level > 0), ())

@@ -10,29 +10,41 @@ SCHEMES = ("multinomial", "stratified")
 
 def resample(weights: np.ndarray, n: int, scheme: str, rng: Stream) -> np.ndarray:
     """n ancestors, in increasing order. The weights need not sum to 1."""
-    return _resample(weights, n, scheme == "stratified", rng)
+    return _resample(weights, n, scheme == "stratified", rng.state)
 
 
 @vectorised
-def _resample(weights: np.ndarray, n: int, stratified: bool, rng: Stream) -> np.ndarray:
-    positions, length = np.empty(n), 0.0
-    for i in range(n):  # partial sums of exponentials are sorted uniforms, with no sorting
-        length = i + rng.uniform() if stratified else length + rng.exponential()
-        positions[i] = length
-    length = n if stratified else length + rng.exponential()
+def _resample(weights: np.ndarray, n: int, stratified: bool, state: np.ndarray) -> np.ndarray:
+    positions, rng = np.empty(n), Stream(state)
+    if stratified:
+        rng.fill_uniform(positions)
+        for i in range(n):
+            positions[i] += i
+        length = float(n)
+    else:  # partial sums of exponentials are sorted uniforms, with no sorting
+        rng.fill_exponential(positions)
+        length = 0.0
+        for i in range(n):
+            length += positions[i]
+            positions[i] = length
+        length += rng.exponential()
 
     # Leaving out the zero weights makes sure that rounding can never select one.
-    owners, cdf = np.empty(weights.size, np.int64), np.empty(weights.size)
-    n_owners, total = 0, 0.0
+    owners, cdf = np.empty(weights.size, np.int64), np.empty(weights.size + 3)
+    n_owners, total = np.uint64(0), 0.0
     for i in range(weights.size):
         total += weights[i]
         owners[n_owners], cdf[n_owners] = i, total
-        n_owners += weights[i] > 0
-    cdf[n_owners - 1] = np.inf
+        n_owners += np.uint64(weights[i] > 0)
+    for i in range(-1, 3):
+        cdf[np.int64(n_owners) + i] = np.inf
 
-    ancestors, i, k = np.empty(n, np.int64), 0, 0
-    while i < n:  # a merge of two sorted lists, with no branch to mispredict
+    ancestors, k = np.empty(n, np.int64), np.uint64(0)
+    for i in range(n):  # a merge of two sorted lists, four at a time to spare the branches
+        position, n_passed = positions[i] * (total / length), 4
+        while n_passed == 4:
+            a, b, c, d = cdf[k], cdf[k + np.uint64(1)], cdf[k + np.uint64(2)], cdf[k + np.uint64(3)]
+            n_passed = (position >= a) + (position >= b) + (position >= c) + (position >= d)
+            k += np.uint64(n_passed)
         ancestors[i] = owners[k]
-        is_past = positions[i] * (total / length) >= cdf[k]
-        i, k = i + 1 - is_past, k + is_past
     return ancestors

@@ -1,14 +1,17 @@
 """The draw, resample and move steps that all the SMC samplers share."""
 
+from typing import Protocol
+
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.model import CompiledModel, Model, checked_model
+from nsmc_lib.model import Model, space_of
 from nsmc_lib.particles import Particles, join
-from nsmc_lib.result import Schedule
-from nsmc_lib.samplers.kernels.metropolis import BLOCK, Move, Proposal, metropolis
+from nsmc_lib.result import Plan, Schedule
+from nsmc_lib.samplers.metropolis import BLOCK, Move, Proposal, metropolis
 from nsmc_lib.samplers.resampling import SCHEMES, resample
 from nsmc_lib.samplers.targets import Target
+from nsmc_lib.space import Space
 from nsmc_lib.stream import stream_from
 
 
@@ -17,7 +20,7 @@ class Run:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Space,
         n_particles: int,
         seed: checks.Seed,
         n_steps: int | None = None,
@@ -25,7 +28,7 @@ class Run:
         waste_free: bool = False,
         oversampling: int = 1,
     ) -> None:
-        self.model = checked_model(model)
+        self.space = space_of(model)
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
@@ -40,7 +43,7 @@ class Run:
 
     def draw(self) -> Particles:
         self.n_evaluations += self.n * self.oversampling
-        return self.model._draw(self.rng, self.n * self.oversampling)
+        return self.space.draw(self.rng, self.n * self.oversampling)
 
     def resample_and_move(
         self, particles: Particles, weights: np.ndarray, target: Target, move: Move
@@ -48,26 +51,39 @@ class Run:
         """The next population: the ends of N chains or, if waste-free, all their states."""
         self.targets.append(target)
         self.moves.append(move)
-        particles = particles.take(resample(weights, self.n, self.resampling, self.stream))
+        ancestors = resample(weights, self.n, self.resampling, self.stream)
         if len(move.proposals) == 1 and not self.waste_free:
-            self.step(particles, move.proposals[0], target, move.n_steps)
-            return particles
-        earlier_states = []
+            return self.moved(particles, move.proposals[0], target, move.n_steps, ancestors)
+        particles, earlier_states = particles.take(ancestors), []
         for step in range(move.n_steps):
             if self.waste_free:
-                earlier_states.append(Particles(*map(np.copy, particles)))
-            self.step(particles, move.proposals[step % len(move.proposals)], target)
+                earlier_states.append(particles)
+            particles = self.moved(particles, move.proposals[step % len(move.proposals)], target)
         return join([*earlier_states, particles])
 
-    def step(self, particles: Particles, proposal: Proposal, target: Target, n: int = 1) -> None:
-        """n Metropolis-Hastings steps, in place."""
-        in_blocks = isinstance(self.model, CompiledModel) and isinstance(proposal, tuple)
-        block = BLOCK if in_blocks else particles.n
-        density = self.model._density
-        self.n_evaluations += metropolis(
-            density, proposal, target, particles, n, block, self.stream
-        )
+    def moved(
+        self,
+        particles: Particles,
+        proposal: Proposal,
+        target: Target,
+        n_steps: int = 1,
+        chosen: np.ndarray | None = None,
+    ) -> Particles:
+        """The chosen particles, or all of them, after `n_steps` Metropolis-Hastings steps."""
+        density, chosen = self.space.density, np.arange(particles.n) if chosen is None else chosen
+        is_compiled = isinstance(density, tuple) and isinstance(proposal, tuple)
+        x, log_prior, log_likelihood, spent = metropolis(
+            density, self.space.shortcut(proposal, BLOCK), target, tuple(particles), chosen,
+            n_steps, BLOCK if is_compiled else chosen.size, self.stream.state,
+        )  # fmt: skip
+        self.n_evaluations += spent
+        return Particles(x, log_prior, log_likelihood)
 
     def schedule(self) -> Schedule:
         settings = self.resampling, self.waste_free, self.oversampling
-        return Schedule(tuple(self.targets), tuple(self.moves), *settings)
+        return Schedule(Plan(tuple(self.targets), tuple(self.moves), *settings))
+
+
+class Kernel(Protocol):
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        """The move for `target`, adapted to weighted particles that approximate it."""

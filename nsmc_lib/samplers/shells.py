@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from nsmc_lib.jit import vectorised
 from nsmc_lib.particles import Particles
 from nsmc_lib.result import Result, normalise
 from nsmc_lib.samplers.run import Run
@@ -19,22 +20,27 @@ class Shells:
         self._log_likelihoods: list[np.ndarray] = []
         self._log_shares: list[float] = []
 
-    def peel(self, particles: Particles, survives: np.ndarray) -> None:
-        """Weigh the particles that fall below a new threshold, and shrink the prior mass."""
-        (inside,) = (~survives).nonzero()
-        log_likelihoods = particles.log_likelihood[inside]
-        log_share = self.log_mass - math.log(particles.n)
-        log_evidence = log_share + normalise(log_likelihoods)[1]
+    def peel(self, particles: Particles, survives: np.ndarray) -> float:
+        """Weigh the particles that fall below a new threshold, and shrink the prior mass.
+
+        Returns the share of Z that the survivors stand for: NaN while L is zero everywhere.
+        """
+        points, log_likelihoods, log_inside, log_above = _divide(
+            particles.x, particles.log_likelihood, survives
+        )
+        log_share = self.log_mass - math.log(survives.size)
+        log_evidence, log_ahead = log_share + log_inside, log_share + log_above
         self._log_masses.append(self.log_mass)
         self._log_evidences.append(log_evidence)
-        self._points.append(particles.x.take(inside, axis=1))
+        self._points.append(points)
         self._log_likelihoods.append(log_likelihoods)
         self._log_shares.append(log_share)
 
-        self.log_evidence = float(np.logaddexp(self.log_evidence, log_evidence))
+        self.log_evidence = _log_sum(self.log_evidence, log_evidence)
         # The realised fraction, not alpha: they differ unless N alpha is whole.
-        surviving = 1 - inside.size / particles.n
+        surviving = 1 - log_likelihoods.size / survives.size
         self.log_mass += math.log(surviving) if surviving else -math.inf
+        return math.exp(log_ahead - _log_sum(log_ahead, self.log_evidence))
 
     def close(self, particles: Particles) -> None:
         """The last shell has no upper threshold: it takes every particle."""
@@ -46,10 +52,33 @@ class Shells:
         return Result(
             log_evidence=self.log_evidence,
             n_evaluations=run.n_evaluations,
-            samples=run.model._to_parameters(np.concatenate(self._points, axis=1).T),
+            samples=run.space.to_parameters(np.concatenate(self._points, axis=1).T),
             weights=normalise(log_shares + log_likelihoods)[0],
             log_likelihoods=log_likelihoods,
             schedule=run.schedule(),
             log_prior_masses=np.array(self._log_masses),
             shell_log_evidences=np.array(self._log_evidences),
         )
+
+
+@vectorised
+def _divide(
+    x: np.ndarray, log_likelihood: np.ndarray, survives: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The points and log L of those that don't survive; log sum of L over them, and the rest."""
+    inside, above, n = np.empty(survives.size, np.uint64), np.empty(survives.size), 0
+    for i in range(survives.size):
+        inside[n], above[i - n] = i, log_likelihood[i]
+        n += not survives[i]
+    points, below = np.empty((len(x), n)), np.empty(n)
+    for j in range(len(x)):
+        for i in range(n):
+            points[j, i] = x[j, inside[i]]
+    for i in range(n):
+        below[i] = log_likelihood[inside[i]]
+    return points, below, normalise(below)[1], normalise(above[: survives.size - n])[1]
+
+
+def _log_sum(a: float, b: float) -> float:
+    """np.logaddexp, at a quarter of the cost."""
+    return a if b == -math.inf else max(a, b) + math.log1p(math.exp(-abs(a - b)))

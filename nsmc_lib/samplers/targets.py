@@ -1,14 +1,14 @@
 """The two families of intermediate distributions, each with its Metropolis-Hastings test.
 
-A test has two halves. `screen` uses the prior alone to mark in `keep` the candidates whose
-likelihood is needed, and returns the evaluations to count. `decide` leaves marked those accepted.
+A test has two halves. `screen` uses the prior alone to mark the candidates whose likelihood is
+`wanted`, and returns the evaluations to count. `decide` marks those to `keep`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, exp
+from nsmc_lib.jit import compiled, vectorised
 from nsmc_lib.particles import Particles, Workspace
 from nsmc_lib.stream import Stream
 
@@ -23,38 +23,37 @@ class Constraint(NamedTuple):
     level: float
     tie: float
 
-    def tie_breakers(self, log_likelihood: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def tie_breakers(self, log_likelihood: np.ndarray, rng: Stream) -> np.ndarray:
         """V for particles that obey this constraint."""
-        ties = rng.standard_exponential(log_likelihood.size)
-        ties[log_likelihood == self.level] += self.tie
-        return ties
+        return _tie_breakers(self.level, self.tie, log_likelihood, rng.state)
 
     def admits(self, log_likelihood: np.ndarray, ties: np.ndarray) -> np.ndarray:
-        return (log_likelihood > self.level) | (log_likelihood == self.level) & (ties > self.tie)
+        return _admits(self.level, self.tie, log_likelihood, ties)
 
     @compiled
     def screen(self, old: Particles, work: Workspace, rng: Stream) -> int:
-        new, log_ratio, keep, uniforms = work
+        new, log_ratio, wanted = work.candidates, work.log_ratio, work.wanted
+        allowed = work.spare[0]  # -log of a uniform: the fall in log density that is let pass
         n_uncertain = 0
-        for i in range(keep.size):
+        for i in range(wanted.size):
             ratio = log_ratio[i] + new.log_prior[i] - old.log_prior[i]
-            keep[i] = ratio >= 0
+            wanted[i] = ratio >= 0
             n_uncertain += (ratio < 0) & (ratio > -np.inf)
         if n_uncertain:  # never, under a uniform prior
-            rng.fill_uniform(uniforms)
-            for i in range(keep.size):
-                keep[i] = _passes(log_ratio[i] + new.log_prior[i] - old.log_prior[i], uniforms[i])
-        n_kept = 0
-        for i in range(keep.size):
-            n_kept += keep[i]
-        return n_kept
+            rng.fill_exponential(allowed)
+            for i in range(wanted.size):
+                wanted[i] = log_ratio[i] + new.log_prior[i] - old.log_prior[i] > -allowed[i]
+        n_wanted = 0
+        for i in range(wanted.size):
+            n_wanted += wanted[i]
+        return n_wanted
 
     @compiled
     def decide(self, old: Particles, work: Workspace, rng: Stream) -> None:
         new, keep = work.candidates.log_likelihood, work.keep
         n_tied = 0
         for i in range(keep.size):
-            keep[i] &= new[i] >= self.level
+            keep[i] = work.wanted[i] & (new[i] >= self.level)
             n_tied += keep[i] & (new[i] == self.level)
         for i in range(keep.size if n_tied else 0):
             if keep[i] and new[i] == self.level and old.log_likelihood[i] > self.level:
@@ -72,22 +71,36 @@ class Tempered(NamedTuple):
     @compiled
     def screen(self, old: Particles, work: Workspace, rng: Stream) -> int:
         for i in range(work.keep.size):
-            work.keep[i] = work.candidates.log_prior[i] > -np.inf
+            work.wanted[i] = work.candidates.log_prior[i] > -np.inf
         return work.keep.size  # as in the paper, even a proposal outside the support is charged
 
     @compiled
     def decide(self, old: Particles, work: Workspace, rng: Stream) -> None:
-        new, log_ratio, keep, uniforms = work
-        rng.fill_uniform(uniforms)
+        new, log_ratio, keep, allowed = work.candidates, work.log_ratio, work.keep, work.spare[0]
+        rng.fill_exponential(allowed)
         for i in range(keep.size):
             ratio = log_ratio[i] + new.log_prior[i] - old.log_prior[i]
             ratio += self.temperature * (new.log_likelihood[i] - old.log_likelihood[i])
-            keep[i] &= _passes(ratio, uniforms[i])
+            keep[i] = work.wanted[i] & (ratio > -allowed[i])
 
 
 Target = Constraint | Tempered
 
 
-@compiled
-def _passes(log_ratio: float, uniform: float) -> bool:
-    return (log_ratio > -700) & (uniform < exp(log_ratio))
+@vectorised
+def _tie_breakers(
+    level: float, tie: float, log_likelihood: np.ndarray, state: np.ndarray
+) -> np.ndarray:
+    ties, rng = np.empty(log_likelihood.size), Stream(state)
+    rng.fill_exponential(ties)
+    for i in range(ties.size):
+        ties[i] += tie if log_likelihood[i] == level else 0.0
+    return ties
+
+
+@vectorised
+def _admits(level: float, tie: float, log_likelihood: np.ndarray, ties: np.ndarray) -> np.ndarray:
+    admitted = np.empty(ties.size, np.bool_)
+    for i in range(ties.size):
+        admitted[i] = (log_likelihood[i] > level) | (log_likelihood[i] == level) & (ties[i] > tie)
+    return admitted

@@ -10,11 +10,11 @@ from nsmc_lib.jit import exp, vectorised
 from nsmc_lib.model import Model
 from nsmc_lib.particles import Particles
 from nsmc_lib.result import Result, Schedule, normalise
-from nsmc_lib.samplers.kernels.metropolis import Kernel, Move
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere
+from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
-from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import Tempered
 
 
@@ -56,7 +56,7 @@ def ata_smc(
                 f"The run did not converge: the particles collapsed at temperature "
                 f"{temperature:.3g}, so the estimate is not to be trusted."
             )
-        return Tempered(1.0 if step == 1 - temperature else temperature + step)
+        return Tempered(1.0 if step == 1 - temperature else min(temperature + _coarse(step), 1.0))
 
     return _anneal(run, next_target, (kernel or RandomWalk()).fit)
 
@@ -82,11 +82,17 @@ def _anneal(
     return Result(
         log_evidence=log_evidence,
         n_evaluations=run.n_evaluations,
-        samples=run.model._to_parameters(particles.x.T),
+        samples=run.space.to_parameters(particles.x.T),
         weights=np.full(run.n, (log_evidence > -math.inf) / run.n),
         log_likelihoods=particles.log_likelihood,
         schedule=run.schedule(),
     )
+
+
+def _coarse(step: float) -> float:
+    """Rounded to 14 bits, for the reason given at `covariance.coarsen`."""
+    fraction, exponent = math.frexp(step)
+    return math.ldexp(round(fraction * 2**14), exponent - 14)
 
 
 @vectorised

@@ -1,0 +1,1 @@
+"""The proposals of the MCMC moves, and how each is fitted to particles."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 
-_MOST_SPLITS = 8  # in depth
+MOST_SPLITS = 8  # in depth
 _CUT_PRICE = 3.0  # the best of many cuts gains something even where there is no structure
 
 
@@ -31,7 +31,7 @@ def cluster_of(x: np.ndarray, worth: float) -> Cluster:
     return Cluster(x.shape[1] * worth, mean, root)
 
 
-def divide(x: np.ndarray, worth: float, depth: int = _MOST_SPLITS) -> list[Cluster]:
+def divide(x: np.ndarray, worth: float, depth: int = MOST_SPLITS) -> list[Cluster]:
     """Clusters of the columns of x, which must differ: copies would pass for a narrow mode.
 
     A cut is judged after its halves have been cut in turn: halving a grid of modes gains nothing.

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsmc_lib.jit import compiled
 from nsmc_lib.particles import Particles, Workspace
-from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
 from nsmc_lib.stream import Stream
@@ -36,15 +36,20 @@ class CoordinateStep(NamedTuple):
         for j in range(ndim):
             for i in range(n):
                 y[j, i] = x[j, i]
-        uniforms, normals = work.uniforms, work.candidates.log_prior  # free until the move is made
+        uniforms, normals = work.spare[0], work.spare[1]
         rng.fill_uniform(uniforms)
         rng.fill_normal(normals)
         for i in range(n):
-            # One uniform makes both choices: its whole part, then what is left over.
-            u = uniforms[i] * ndim
-            axis = np.uint32(u)
-            y[axis, i] += self.sizes[np.uint32((u - axis) * self.sizes.size)] * normals[i]
+            axis, size = axis_and_size(uniforms[i], ndim, self.sizes)
+            y[axis, i] += size * normals[i]
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
         return True  # nothing depends on the live points
+
+
+@compiled
+def axis_and_size(uniform: float, ndim: int, sizes: np.ndarray) -> tuple:
+    """One uniform makes both choices: its whole part, then what is left over."""
+    axis = np.uint32(uniform * ndim)
+    return axis, sizes[np.uint32((uniform * ndim - axis) * sizes.size)]

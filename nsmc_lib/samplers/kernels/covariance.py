@@ -3,6 +3,8 @@
 Squaring would lose a direction that is 1e-8 times thinner than the others.
 """
 
+import math
+
 import numpy as np
 
 from nsmc_lib.jit import compiled, vectorised
@@ -34,6 +36,20 @@ def mean_and_root(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
         for i in range(n):
             row[i] *= inverse
     return mean, root
+
+
+@vectorised
+def coarsen(root: np.ndarray) -> None:
+    """Round each row to 14 bits of its diagonal entry.
+
+    Processors differ in the last digit. Fed from particles to proposal and back, that would grow
+    until two runs of one seed had nothing in common. Rounding breaks the loop.
+    """
+    for j in range(len(root)):
+        if 1e-290 < root[j, j] < np.inf:
+            unit = math.ldexp(1.0, math.frexp(root[j, j])[1] - 14)
+            for k in range(j + 1):
+                root[j, k] = np.rint(root[j, k] / unit) * unit
 
 
 @vectorised

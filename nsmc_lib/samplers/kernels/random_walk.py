@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nsmc_lib.jit import compiled
+from nsmc_lib.lanes import WIDTH, full, load, store
 from nsmc_lib.particles import Particles, Workspace
-from nsmc_lib.samplers.kernels.covariance import mean_and_root, rank_one_update
-from nsmc_lib.samplers.kernels.metropolis import Move
+from nsmc_lib.samplers.kernels.covariance import coarsen, mean_and_root, rank_one_update
+from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
 from nsmc_lib.stream import Stream
@@ -26,6 +27,7 @@ class RandomWalk:
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
         mean, root = mean_and_root(particles.x, weights)
+        coarsen(root)
         return Move((GaussianStep(root, self.scale / len(mean) ** 0.5, mean),), run.n_steps)
 
 
@@ -40,20 +42,16 @@ class GaussianStep(NamedTuple):
         ndim, n = y.shape
         rng.fill_normal(y)
         for j in range(ndim - 1, -1, -1):  # last row first: the rows above still hold the noise
-            row, weights = y[j], self.root[j]
-            diagonal = weights[j]
-            for i in range(n):
-                row[i] *= diagonal
-            for k in range(j % 4):
-                a = weights[k]
-                for i in range(n):
-                    row[i] += a * y[k, i]
-            for k in range(j % 4, j, 4):  # four rows a pass, for less traffic through `row`
-                a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-                for i in range(n):
-                    row[i] += (a * y[k, i] + b * y[k + 1, i]) + (c * y[k + 2, i] + d * y[k + 3, i])
-            for i in range(n):
-                row[i] = x[j, i] + self.scale * row[i]
+            for i in range(0, n - n % WIDTH, WIDTH):
+                offsets = full(0.0)
+                for k in range(j + 1):
+                    offsets += self.root[j, k] * load(y[k], i)
+                store(y[j], i, load(x[j], i) + self.scale * offsets)
+            for i in range(n - n % WIDTH, n):
+                offset = 0.0
+                for k in range(j + 1):
+                    offset += self.root[j, k] * y[k, i]
+                y[j, i] = x[j, i] + self.scale * offset
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nsmc_lib.experiments.job import Chunk, Job
+from nsmc_lib.batch.job import Chunk, Job
 from nsmc_lib.files import write_atomically
 
 FORMAT = 1

@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from nsmc_lib.experiments.job import Chunk, Job
-from nsmc_lib.experiments.store import code_version
+from nsmc_lib.batch.job import Chunk, Job
+from nsmc_lib.batch.store import code_version
 
 TIMEOUT_SECONDS = 5
 _REMEDY = "install the same nsmc-lib, NumPy, SciPy and Numba on every worker"

@@ -10,10 +10,10 @@ from typing import Any
 from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
-from nsmc_lib.experiments import cluster
-from nsmc_lib.experiments.job import Chunk, Job
-from nsmc_lib.experiments.ledger import Ledger, cpu_seconds_left
-from nsmc_lib.experiments.store import Store, code_version
+from nsmc_lib.batch import cluster
+from nsmc_lib.batch.job import Chunk, Job
+from nsmc_lib.batch.ledger import Ledger
+from nsmc_lib.batch.store import Store, code_version
 from nsmc_lib.progress import Progress
 
 CHUNK_SECONDS = 1.0  # the most work that an interruption loses, unless one replicate takes longer
@@ -49,7 +49,8 @@ def run_jobs(
                         if store:
                             store.save(ledger.job, chunk)
                         ledger.add(chunk)
-                        progress.update(_count(ledgers), cpu_seconds_left(ledgers) / width)
+                        left = sum(each.cpu_seconds_left(width) for each in ledgers)
+                        progress.update(_count(ledgers), left / width)
             except BrokenExecutor as error:
                 if (deaths := deaths + 1) > _MOST_DEATHS:
                     raise RuntimeError(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nsmc_lib.experiments.job import Chunk, Job
+from nsmc_lib.batch.job import Chunk, Job
 
 
 class Ledger:
     def __init__(self, job: Job, stored: list[Chunk]) -> None:
         """Stored chunks may overlap, if two rebuilds wrote them, or run past `job.repeats`."""
         self.job = job
-        self.n_done, self.cpu_seconds = 0, 0.0
+        self.n_done = 0
         self.gaps: list[range] = []
         self._chunks: list[Chunk] = []
         reached = 0
@@ -26,17 +26,20 @@ class Ledger:
     def add(self, chunk: Chunk) -> None:
         self._chunks.append(chunk)
         self.n_done += chunk.stop - chunk.start
-        self.cpu_seconds += float(chunk.cpu_seconds.sum())
+
+    def cpu_seconds_left(self, workers: int) -> float:
+        """NaN until most of the runs that were timed can't have been a worker's first.
+
+        A first run may include compilation, and take a thousand times as long as the others.
+        """
+        if self.n_done == self.job.repeats:
+            return 0.0
+        if self.n_done <= 2 * workers:
+            return np.nan
+        costs = np.concatenate([chunk.cpu_seconds for chunk in self._chunks])
+        return float(np.median(costs)) * (self.job.repeats - self.n_done)
 
     def whole(self) -> Chunk:
         chunks = sorted(self._chunks, key=lambda chunk: chunk.start)
         columns = self.job.join([chunk.columns for chunk in chunks])
         return Chunk(0, columns, np.concatenate([chunk.cpu_seconds for chunk in chunks]))
-
-
-def cpu_seconds_left(ledgers: list[Ledger]) -> float:
-    """A job that has not started is taken to cost as much as the average of those that have."""
-    begun = [ledger for ledger in ledgers if ledger.n_done]
-    totals = [ledger.cpu_seconds * ledger.job.repeats / ledger.n_done for ledger in begun]
-    expected = sum(totals) * len(ledgers) / max(len(begun), 1)
-    return expected - sum(ledger.cpu_seconds for ledger in begun)

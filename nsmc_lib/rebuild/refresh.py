@@ -1,4 +1,4 @@
-"""Execute notebooks in place, ready to commit: `python -m nsmc_lib.report.refresh [NAME ...]`."""
+"""Execute notebooks in place, ready to commit: `python -m nsmc_lib.rebuild.refresh [NAME ...]`."""
 
 import argparse
 import os
@@ -54,7 +54,7 @@ def _execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m nsmc_lib.report.refresh", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m nsmc_lib.rebuild.refresh", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="part of a name, or a path")
     everything = sorted(locations.notebooks().glob("*.ipynb"))
     chosen = []

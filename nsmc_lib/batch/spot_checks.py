@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nsmc_lib.experiments.job import Chunk, Job
+from nsmc_lib.batch.job import Chunk, Job
 
 _KEPT = 3
 

@@ -1,0 +1,138 @@
+"""A mixture of Student t distributions, and its fit to points. Points are columns."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from nsmc_lib.jit import exp, vectorised
+from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide
+from nsmc_lib.samplers.kernels.covariance import mean_and_root
+from nsmc_lib.stream import Stream
+
+_DEFENSIVE_SHARE = 0.1  # of a wide last component, which reaches the tails that the others miss
+_BATCH = 1024  # points handled at once, so that they stay in the CPU's cache
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: np.ndarray  # shape (k,)
+    means: np.ndarray  # (k, d)
+    roots: np.ndarray  # (k, d, d), lower triangular
+    degrees: int  # of freedom: an even number
+
+    @classmethod
+    def fit(cls, x: np.ndarray, worth: float = 1.0, depth: int = MOST_SPLITS) -> Self:
+        """A component for each cluster of distinct points, and a wide one for them all.
+
+        Each point counts as `worth` independent ones. There are at most 2^depth clusters.
+        """
+        sizes, means, roots = map(np.array, zip(*divide(x, worth, depth), strict=True))
+        roots *= np.sqrt(1 + (len(x) + 2) / sizes)[:, None, None]  # few points fit too narrowly
+        whole = cluster_of(x, worth)
+        return cls(
+            np.append((1 - _DEFENSIVE_SHARE) * sizes**0.5 / np.sum(sizes**0.5), _DEFENSIVE_SHARE),
+            np.vstack([means, whole.mean]),
+            np.vstack([roots, whole.root[None] * (1 + 2 / len(x) ** 0.5)]),
+            degrees=4 + 2 * (len(x) // 4),  # particles stick wherever the tails are too light
+        )
+
+    def refined(self, x: np.ndarray) -> Self:
+        """One EM step towards the points. The wide component stays as it is."""
+        parts = [self._explain(batch) for batch in _batches(x)]
+        memberships, distances = (np.hstack([part[j] for part in parts]) for j in (1, 2))
+        pulls = memberships * (self.degrees + len(x)) / (self.degrees + distances)
+        means, roots = self.means.copy(), self.roots.copy()
+        for k, pull in enumerate(pulls[:-1]):
+            # The old component counts as d more points, which keeps a starved one from collapsing.
+            old = means[k][:, None] + len(x) ** 0.5 * np.hstack([roots[k], -roots[k]])
+            (near,) = (pull > 1e-3).nonzero()
+            weights = np.append(pull[near], np.full(2 * len(x), 0.5))
+            means[k], roots[k] = mean_and_root(np.hstack([x.take(near, axis=1), old]), weights)
+        counts = memberships[:-1].sum(axis=1) + len(x)
+        shares = np.append((1 - self.shares[-1]) * counts / counts.sum(), self.shares[-1])
+        return replace(self, shares=shares, means=means, roots=roots)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.shares @ self.means
+
+    def fill(self, y: np.ndarray, rng: Stream) -> None:
+        """Overwrite each column of y with a draw."""
+        _draw(self.shares, self.means, self.roots, self.degrees, y, rng)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self._explain(batch)[0] for batch in _batches(x)])
+
+    def _explain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each point's log density, and its membership of and squared distance from each part."""
+        return _explain(self.shares, self.means, self.roots, self.degrees, x)
+
+
+def _batches(x: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(x[:, i : i + _BATCH]) for i in range(0, x.shape[1], _BATCH)]
+
+
+@vectorised
+def _draw(
+    shares: np.ndarray,
+    means: np.ndarray,
+    roots: np.ndarray,
+    degrees: int,
+    y: np.ndarray,
+    rng: Stream,
+) -> None:
+    ndim, n = y.shape
+    noise = np.empty((n, ndim))
+    rng.fill_normal(noise)
+    for i in range(n):
+        k, u = 0, rng.uniform()
+        while k + 1 < shares.size and u >= shares[k]:
+            k, u = k + 1, u - shares[k]
+        chi_square = 0.0
+        for _ in range(degrees // 2):
+            chi_square += 2 * rng.exponential()
+        stretch = np.sqrt(degrees / chi_square)
+        for j in range(ndim):
+            offset = 0.0
+            for m in range(j + 1):
+                offset += roots[k, j, m] * noise[i, m]
+            y[j, i] = means[k, j] + stretch * offset
+
+
+@vectorised
+def _explain(
+    shares: np.ndarray, means: np.ndarray, roots: np.ndarray, degrees: int, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ndim, n = x.shape
+    z, top = np.empty((ndim, n)), np.full(n, -1e300)
+    distances, terms = np.zeros((shares.size, n)), np.empty((shares.size, n))
+    log_constant = math.lgamma((degrees + ndim) / 2) - math.lgamma(degrees / 2)
+    log_constant -= ndim / 2 * math.log(degrees * math.pi)
+    for k in range(shares.size):
+        log_height = log_constant + np.log(shares[k])
+        for j in range(ndim):  # forward substitution, for all the points at once
+            log_height -= np.log(roots[k, j, j])
+            for i in range(n):
+                z[j, i] = x[j, i] - means[k, j]
+            for m in range(j):
+                for i in range(n):
+                    z[j, i] -= roots[k, j, m] * z[m, i]
+            for i in range(n):
+                z[j, i] /= roots[k, j, j]
+                distances[k, i] += z[j, i] * z[j, i]
+        for i in range(n):
+            terms[k, i] = log_height - (degrees + ndim) / 2 * np.log(1 + distances[k, i] / degrees)
+            top[i] = max(top[i], terms[k, i])
+    total = np.zeros(n)
+    for k in range(shares.size):
+        for i in range(n):
+            terms[k, i] = exp(terms[k, i] - top[i])
+            total[i] += terms[k, i]
+    for k in range(shares.size):
+        for i in range(n):
+            terms[k, i] /= total[i]
+    for i in range(n):
+        top[i] += np.log(total[i])
+    return top, terms, distances

@@ -1,0 +1,94 @@
+"""The one Metropolis-Hastings loop. Kernels differ only in what they propose."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nsmc_lib.jit import dual, glue, overridable
+from nsmc_lib.particles import (
+    Particles,
+    Workspace,
+    copy_all,
+    copy_chosen,
+    copy_one,
+    empty,
+    workspace,
+)
+from nsmc_lib.samplers.targets import Target
+from nsmc_lib.space import Density
+from nsmc_lib.stream import Stream
+
+# Compiled models move this many particles at a time, which stay in the CPU's cache. At a power of
+# two, their rows would compete for the same places in it.
+BLOCK = 112
+
+
+class Proposal(Protocol):
+    def propose(self, x: np.ndarray, work: Workspace, target: Any, rng: Stream) -> None:
+        """Fill `work.candidates.x` with one candidate for each column of x."""
+
+
+class Move(NamedTuple):
+    """A kernel with all its settings frozen: `n_steps` steps, using the proposals in turn."""
+
+    proposals: tuple[Proposal, ...]
+    n_steps: int
+
+
+@glue
+def judge(
+    density: Density, target: Target, old: Particles, y: np.ndarray, work: Workspace, rng: Stream
+) -> int:
+    """Mark in `work.keep` the candidates y that are accepted. Returns the evaluations spent."""
+    density.fill_log_prior(y, work.candidates.log_prior)
+    n_evaluations = target.screen(old, work, rng)
+    density.fill_log_likelihood(y, work.wanted, work.candidates.log_likelihood)
+    target.decide(old, work, rng)
+    return n_evaluations
+
+
+@overridable
+def advance(
+    self: Proposal,
+    density: Density,
+    target: Target,
+    particles: Particles,
+    n_steps: int,
+    work: Workspace,
+    rng: Stream,
+) -> int:
+    """Move every particle `n_steps` steps, in place. Returns the evaluations spent."""
+    n_evaluations = 0
+    for _ in range(n_steps):
+        self.propose(particles.x, work, target, rng)
+        n_evaluations += judge(density, target, particles, work.candidates.x, work, rng)
+        for i in range(work.keep.size):
+            if work.keep[i]:
+                copy_one(work.candidates, i, particles, i)
+    return n_evaluations
+
+
+@dual
+def metropolis(
+    density: Density,
+    proposal: Proposal,
+    target: Target,
+    starts: tuple,
+    ancestors: np.ndarray,
+    n_steps: int,
+    block_size: int,
+    state: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The ends of a chain from each of `ancestors`, and the evaluations spent.
+
+    Particles and the stream come and go unpacked: Numba is slow to pass named tuples.
+    """
+    ndim, n, rng = len(starts[0]), ancestors.size, Stream(state)
+    ends, n_evaluations = empty(ndim, n), 0
+    for start in range(0, n, block_size):
+        size = min(block_size, n - start)
+        block, work = empty(ndim, size), workspace(ndim, size)
+        copy_chosen(Particles(*starts), ancestors[start:], block)
+        n_evaluations += advance(proposal, density, target, block, n_steps, work, rng)
+        copy_all(block, ends, start)
+    return ends.x, ends.log_prior, ends.log_likelihood, n_evaluations

@@ -1,0 +1,56 @@
+"""The compiled models' faster chains have the law of the plain ones, and count the same calls."""
+
+import numpy as np
+import pytest
+from harness import Rejected, assert_law, assert_mean, interpreted, replicate
+
+import nsmc_lib as nsmc
+from nsmc_lib.model import space_of
+from nsmc_lib.particles import workspace
+from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
+from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.samplers.kernels.look_ahead import LookAhead
+from nsmc_lib.samplers.metropolis import advance
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import Constraint, Tempered
+
+
+@pytest.mark.parametrize("target", [Constraint(-20.0, 0.0), Tempered(0.3)])
+def test_the_radial_walk_takes_the_very_steps_of_the_coordinate_walk(target):
+    model = SpikeAndSlab(4)
+    ends = []
+    for each in (model, interpreted(model)):
+        run = Run(each, 100, seed=1)
+        starts = run.draw()
+        (step,) = nsmc.CoordinateWalk([0.3, 0.1]).fit(run, starts, None, target).proposals
+        ends.append((run.moved(starts, step, target, 30), run.n_evaluations))
+    assert space_of(model).shortcut(step, 100) is not step
+    (fast, fast_calls), (plain, plain_calls) = ends
+    assert fast_calls == plain_calls and (fast.x != starts.x).mean() > 0.3
+    for ours, theirs in zip(fast, plain, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_steps", [1, 5, 20])
+def test_looking_ahead_leaves_a_chains_law_and_cost_alone(n_steps):
+    run = Run(FactorAnalysis(1, exchange_rates()[1][:3, :2]), 200, seed=1)
+    draws, space = run.draw(), run.space
+    target = Constraint(np.median(draws.log_likelihood), 0.0)
+    start = np.array([draws.log_likelihood.argmax()])
+    (step,) = nsmc.RandomWalk().fit(run, draws, np.ones(200), target).proposals
+    fast = space.shortcut(step, 1)
+    assert isinstance(fast, LookAhead)
+
+    def chains(proposal, length):
+        def chain(_):
+            point, work = draws.take(start), workspace(space.ndim, 1)
+            calls = advance(proposal, space.density, target, point, length, work, run.stream)
+            return calls, point.log_likelihood[0], point.log_prior[0]
+
+        return np.array(replicate(chain, 2000))
+
+    plain, ahead = chains(step, n_steps), chains(fast, n_steps)
+    assert_mean(plain - ahead, 0.0)
+    assert_law(plain[:, 1], ahead[:, 1])
+    with pytest.raises(Rejected):
+        assert_mean(plain - chains(fast, n_steps + 2), 0.0)
