@@ -88,7 +88,7 @@ def overridable(function: Function) -> Function:
     def call(first: Any, *args: Any) -> Any:
         return getattr(type(first), name, function)(first, *args)
 
-    @overload(call, strict=False, jit_options=INNER_OPTIONS)
+    @overload(call, strict=False, jit_options=cast(Any, INNER_OPTIONS))
     @functools.wraps(function)
     def choose(first: Any, *args: Any) -> Any:
         own = getattr(first.instance_class, name, None)
