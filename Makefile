@@ -10,41 +10,42 @@ OUT := $(if $(filter paper,$(SCALE)),--out figures)
 
 .PHONY: figures reference lab test notebooks bench clean-store
 
-figures: .venv/installed
+figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
 
-reference: .venv/installed
+reference: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale paper --only 06b --only replication_report --out figures \
 		-p reference true $(ARGS)
 
-lab: .venv/installed
+lab: .venv/has-lab .venv/has-posterior
 	$(RUN) jupyterlab $(ARGS)
 
-test: .venv/installed
+test: .venv/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
 
-notebooks: .venv/installed
+notebooks: .venv/has-dev
 	$(RUN) nsmc_lib.rebuild.refresh $(ARGS)
 
-bench: .venv/installed-bench .venv-particles/installed
+bench: .venv/has-bench .venv-particles/installed
 	$(RUN) benchmarks $(ARGS)
 
 clean-store:
 	rm -rf figures/.store results/*/.store notebooks/results/*/.store
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/has-core: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
 		"Python 3.11 or later is needed: name one, as in make PYTHON=python3.12")'
 	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
-	@echo "Installing the pinned packages into .venv: a minute or two the first time."
-	$(INSTALL) --editable ".[dev]"
+	@echo "Installing the pinned packages into .venv: about a minute the first time."
+	$(INSTALL) --editable .
 	@touch $@
 
-.venv/installed-bench: .venv/installed
-	$(INSTALL) --editable ".[dev,bench]"
+# One of the extras in pyproject.toml.
+.venv/has-%: .venv/has-core
+	$(INSTALL) --editable ".[$*]"
 	@touch $@
 
 # The peer `particles` needs NumPy 1, so it gets an environment of its own.

@@ -152,6 +152,8 @@ class _PythonDensity:
 
 
 def _numbers(value: Any, n: int) -> np.ndarray:
+    if np.ma.is_masked(value):  # what lies under a mask is no likelihood
+        raise TypeError("it returned a masked value: use np.ma.filled(value, -np.inf) for L = 0")
     array = np.asarray(value)
     if array.dtype.kind not in "fiu":
         raise TypeError(f"it returned {type(value).__name__} where real numbers were expected")

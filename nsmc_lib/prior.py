@@ -79,7 +79,10 @@ class _Factor:
         if self.family == "norm":
             z = (x - self.mean) / self.sd
             return (-0.5 * z * z - np.log(self.sd * np.sqrt(2 * np.pi))).sum(axis=1)
-        return np.reshape(self.distribution.logpdf(x), (len(x), -1)).sum(axis=1)
+        values = self.distribution.logpdf(x)
+        if self.family == "vonmises":  # its density repeats for ever, but its draws do not
+            values = np.where(np.abs(x) <= np.pi, values, -np.inf)
+        return np.reshape(values, (len(x), -1)).sum(axis=1)
 
 
 class ScipyPrior:

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from nsmc_lib.problems.weight_choice import prior_mass_mean
-from nsmc_lib.report.agreement import compare, side_by_side, tally
+from nsmc_lib.report import findings, spike_results
+from nsmc_lib.report.agreement import compare, compare_all, side_by_side, tally
 from nsmc_lib.report.published import KEYS, published
 
 
@@ -142,3 +143,39 @@ def test_side_by_side_shows_both_numbers_and_the_verdict():
     frame = papers_own("table_2").assign(mean=0.5)
     (line,) = [row for row in repr(side_by_side("table_2", frame)).splitlines() if "0.3927" in row]
     assert all(part in line for part in ["0.3927 (0.0031)", "0.5000 (0.0031)", "✗ +24.5", "1.00e4"])
+
+
+def test_only_what_the_paper_reprints_is_counted_once():
+    distinct = compare_all({})
+    for first, second, n_reprinted in (("table_2", "table_4", 36), ("table_3", "table_5", 6)):
+        keys = [*KEYS[first], "quantity"]
+        kept = distinct[distinct["table"] == second].set_index(keys).index
+        dropped = published(second).set_index(keys).drop(kept)["printed"]
+        assert len(dropped) == n_reprinted
+        assert dropped.equals(published(first).set_index(keys).loc[dropped.index, "printed"])
+
+
+def test_a_distance_from_the_exact_value_says_so():
+    lines = repr(side_by_side("table_6", papers_own("table_6"))).splitlines()
+    assert "exact" in lines[-1] and "exact" not in lines[1]
+
+
+def test_a_mark_that_differs_is_listed_with_its_chance():
+    frame = papers_own("table_2").assign(biased_chance=0.3)
+    assert findings.differing_marks({"table_2": frame}).empty
+    frame.loc[frame.query(exact_row("NS-SMC")).index, "biased"] = True
+    (row,) = findings.differing_marks({"table_2": frame}).to_numpy().tolist()
+    assert row == ["2", "exact", 100, "NS-SMC", "red", "us", 0.7]
+
+
+def test_the_bootstrap_tells_a_safe_mark_from_a_toss_up():
+    errors = np.random.default_rng(1).normal(0, 0.1, 400)
+    estimates = {"a": 1 + errors, "b": 1 + errors[::-1], "far": 2 + errors}
+    runs = pd.concat(
+        pd.DataFrame({"method": method, "replicate": range(400), "log_evidence": np.log(values)})
+        for method, values in estimates.items()
+    ).assign(sampler="mcmc", n_particles=100, evals=1)
+    table = spike_results.summarise(runs, 1.0)
+    table = spike_results.with_chances(table, runs, 1.0, np.random.default_rng(2))
+    np.testing.assert_allclose(table["lowest_mse_chance"], [0.5, 0.5, 0], atol=0.08)
+    assert table["biased_chance"].round().tolist() == [0, 0, 1]

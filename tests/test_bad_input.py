@@ -173,3 +173,10 @@ def test_bad_step_size_is_named(value):
         nsmc.RandomWalk(value)
     with pytest.raises(ValueError, match="step_sizes"):
         nsmc.CoordinateWalk([0.1, value])
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_masked_likelihood_is_not_read_as_a_number(vectorized):
+    model = nsmc.Model(lambda v: np.ma.log(v)[..., 0], stats.uniform(-1, 6), vectorized=vectorized)
+    with pytest.raises(nsmc.ModelError, match="masked"):
+        nsmc.ans_smc(model, 100, seed=1)

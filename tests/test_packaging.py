@@ -34,13 +34,18 @@ def test_every_dependency_is_pinned_to_a_version_that_it_allows():
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
-def test_conda_installs_what_make_installs():
+def test_conda_installs_what_make_test_installs():
     python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     assert set(SpecifierSet(PROJECT["requires-python"])) <= set(Requirement(python).specifier)
     assert pip["pip"] == ["--constraint constraints.txt", "--editable .[dev]"]
-    makefile = (ROOT / "Makefile").read_text().replace('"', "")
-    assert all(line in makefile for line in pip["pip"])
-    assert "dev" in EXTRAS
+    makefile = (ROOT / "Makefile").read_text()
+    assert "--constraint constraints.txt" in makefile and "test: .venv/has-dev\n" in makefile
+
+
+def test_each_make_target_installs_an_extra_that_exists_and_figures_needs_none():
+    makefile = (ROOT / "Makefile").read_text()
+    assert set(re.findall(r"\.venv/has-(\w+)", makefile)) - set(EXTRAS) == {"core"}
+    assert "figures: .venv/has-core\n" in makefile
 
 
 def sources():

@@ -108,3 +108,10 @@ def test_likelihood_may_overwrite_its_argument(vectorized):
 def test_likelihood_may_return_any_one_real_number(wrap):
     model = nsmc.Model(lambda x: wrap(-3.0), stats.norm())
     assert nsmc.ata_smc(model, 10, seed=1).log_evidence == pytest.approx(-3)
+
+
+def test_an_angle_stays_where_its_prior_draws_it():
+    model = nsmc.Model(lambda x: 20 * np.cos(x[:, 0] - 3) - 20, stats.vonmises(1), vectorized=True)
+    estimate = nsmc.estimate_evidence(model, seed=1)
+    assert np.abs(estimate.samples).max() <= np.pi
+    assert abs(estimate.log_evidence + 3.61006) < 4.5 * estimate.log_evidence_error

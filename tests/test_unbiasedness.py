@@ -22,7 +22,7 @@ LOG_EVIDENCE = math.log(MODEL.evidence())
 LOG_MASSES = np.log([0.6, 0.3, 0.1])
 THRESHOLDS = MODEL.log_likelihood_at(LOG_MASSES)
 POOR = {"kernel": nsmc.CoordinateWalk(0.1), "n_steps": 1}
-REPEATS = 3000
+REPEATS = 6000  # so that the mildest of the biased variants is off by seven standard errors
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_each_shell_and_the_unnormalised_posterior_are_unbiased():
 
 
 def _adaptive_thresholds(rng):
-    return nsmc.ans_smc(MODEL, 3, seed=rng, epsilon=0.3, **POOR)
+    return nsmc.ans_smc(MODEL, 3, seed=rng, epsilon=0.1, **POOR)
 
 
 def _adaptive_temperatures(rng):

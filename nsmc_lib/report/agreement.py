@@ -37,7 +37,7 @@ def compare(name: str, frame: pd.DataFrame | None) -> pd.DataFrame:
     theirs = ["printed", "printed_se", "published", "mark"]
     tidy = cells[_KEPT + theirs].rename(columns={"mark": "published_mark"})
     return tidy.astype({"factors": "Int64", "t": "Int64"}).join(
-        pd.DataFrame(results)[["ours", "our_se", "our_mark", "z", "verdict", "note"]]
+        pd.DataFrame(results)[["ours", "our_se", "our_mark", "z", "against", "verdict", "note"]]
     )
 
 
@@ -48,7 +48,11 @@ def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
 
 
 def compare_all(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([compare(name, tables.get(name)) for name in KEYS], ignore_index=True)
+    """A row for each distinct number. Those that Tables 4 and 5 reprint are counted once."""
+    every = pd.concat([compare(name, tables.get(name)) for name in KEYS], ignore_index=True)
+    does_not_resample = (every["sampler"] == "exact") | every["method"].isin(["NS", "NS*"])
+    is_reprint = every["table"].isin(["table_4", "table_5"]) & does_not_resample
+    return every[~is_reprint | (every["quantity"] == "seconds")].reset_index(drop=True)
 
 
 def _rows_by_key(name: str, frame: pd.DataFrame, cells: pd.DataFrame) -> dict[tuple, Any]:
@@ -83,8 +87,9 @@ def side_by_side(name: str, frame: pd.DataFrame | None) -> Any:
             title = _TITLES.get(cell.quantity, cell.quantity)
             theirs, ours = f"{title}, paper", f"{title}, ours"
             row[theirs], row[ours] = as_printed(cell), as_ours(cell)
-            row[f"{title}, verdict"] = SIGNS[cell.verdict] + (
-                "" if math.isnan(cell.z) else f" {round(cell.z, 1) + 0.0:+.1f}"
+            z = "" if math.isnan(cell.z) else f" {round(cell.z, 1) + 0.0:+.1f}"
+            row[f"{title}, verdict"] = (
+                SIGNS[cell.verdict] + z + " exact" * (cell.against == "exact")
             )
             mark[theirs], mark[ours] = cell.published_mark, cell.our_mark
         rows.append(row)

@@ -3,11 +3,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 
 from nsmc_lib.experiments.factor import GRID
 from nsmc_lib.report.factor_results import GOLD, METHODS, POOLED, REFERENCE, model_name
@@ -15,35 +13,34 @@ from nsmc_lib.report.style import METHOD_COLOURS, TRUTH
 
 _GOLD_LABEL = "Gold standard"
 _GROUP_WIDTH = 0.84
+_REFERENCE_LOOK: dict = {"linestyle": "", "marker": "D", "ms": 4, "color": TRUTH, "mfc": "white"}
 
 
 def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
-    """A box for each model and method, and lines for each model's gold standard and reference."""
-    fig, ax = plt.subplots(figsize=(7, 4), layout="constrained")
-    models = sorted(probabilities["factors"].unique())
+    """A box for each model and method, with each model's gold standard and reference."""
+    fig, ax = plt.subplots(figsize=(7, 4.4), layout="constrained")
+    models, places = sorted(probabilities["factors"].unique()), []
     for position, factors in enumerate(models):
-        _boxes(ax, probabilities[probabilities["factors"] == factors], position)
-    ax.set_xticks(range(len(models)), [model_name(factors) for factors in models])
-    ax.set(xlim=(-0.5, len(models) - 0.5), ylim=(-0.03, 1.03), ylabel="Model probability")
+        places += _boxes(ax, probabilities[probabilities["factors"] == factors], position)
+        ax.text(position, 1.05, model_name(factors), ha="center", size="large")
+    ax.set_xticks(places, METHODS * len(models), rotation=40, ha="right", rotation_mode="anchor")
+    ax.set(xlim=(-0.8, len(models) - 0.5), ylim=(-0.03, 1.03), ylabel="Model probability")
     ax.grid(False, axis="x")
 
     one_factor = probabilities[probabilities["factors"] == 1]
     if len(models) > 1 and len(one_factor):
-        inset = ax.inset_axes((-0.2, 0.2, 0.65, 0.65), transform=ax.transData)
+        inset = ax.inset_axes((-0.5, 0.15, 1, 0.7), transform=ax.transData)
         # Boxes of the logarithm: whiskers worked out on the linear scale would say little here.
         _boxes(inset, one_factor.assign(probability=np.log10(one_factor["probability"])), 0)
         inset.set(xlim=(-0.5, 0.5), xticks=[])
         inset.locator_params(axis="y", integer=True, nbins=5)
         inset.yaxis.set_major_formatter("$10^{{{x:g}}}$")
         inset.tick_params(labelsize="small")
-        inset.set_title("1 factor, log scale", fontsize="small")
+        inset.set_title("The same, on a log scale", fontsize="small")
 
-    handles: list[Artist] = [
-        Patch(facecolor=METHOD_COLOURS[method], label=method) for method in METHODS
-    ]
-    handles.append(Line2D([], [], color=TRUTH, label=_GOLD_LABEL))
-    handles.append(Line2D([], [], color=TRUTH, linestyle=":", label="Reference"))
-    fig.legend(handles=handles, loc="outside upper center", ncols=6, columnspacing=1.2)
+    gold = Line2D([], [], color=TRUTH, linewidth=1.2, label=_GOLD_LABEL)
+    reference = Line2D([], [], **_REFERENCE_LOOK, label="Reference")
+    fig.legend(handles=[gold, reference], loc="outside upper center", ncols=2)
     return fig
 
 
@@ -55,7 +52,7 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
         opacity = min(0.7, 2 / np.sqrt(len(curves)))
         ax.plot(GRID, curves.T, color=METHOD_COLOURS[method], alpha=opacity, linewidth=0.7)
         gold = ax.plot(GRID, densities[GOLD].T, color=TRUTH, linewidth=2)
-        pooled = ax.plot(GRID, densities[POOLED].T, ":", color=TRUTH)
+        pooled = ax.plot(GRID, densities[POOLED].T, ":", color="0.6", linewidth=1.4)
         ax.set(title=f"{method}, {len(curves)} runs", xlabel=r"$\beta_{32}$", ylabel="Density")
         ax.label_outer()
     axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None))
@@ -63,15 +60,17 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
     return fig
 
 
-def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> None:
+def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> list[float]:
+    """Returns where the boxes stand."""
     values = dict(iter(one_model.groupby("method")["probability"]))
     slot = _GROUP_WIDTH / len(METHODS)
     left = centre - _GROUP_WIDTH / 2
-    for k, method in enumerate(METHODS):
+    places = [left + (k + 0.5) * slot for k in range(len(METHODS))]
+    for place, method in zip(places, METHODS, strict=True):
         colour = METHOD_COLOURS[method]
         ax.boxplot(
             values[method],
-            positions=[left + (k + 0.5) * slot],
+            positions=[place],
             widths=0.75 * slot,
             patch_artist=True,
             manage_ticks=False,
@@ -83,4 +82,6 @@ def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> None:
         )
     span = left - 0.03, left + _GROUP_WIDTH + 0.03
     ax.hlines(values[GOLD], *span, TRUTH, "solid", linewidth=1.2, zorder=3)
-    ax.hlines(values.get(REFERENCE, []), *span, TRUTH, "dotted", zorder=3)
+    for value in values.get(REFERENCE, []):  # at the ends, where the gold standard can't hide it
+        ax.plot(span, [value, value], **_REFERENCE_LOOK, zorder=4)
+    return places

@@ -1,9 +1,11 @@
 """The top of the replication report: the paper's claims on our tables, and the disagreements."""
 
+import math
+
 import pandas as pd
 
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from nsmc_lib.report.agreement import as_ours, as_printed
+from nsmc_lib.report.agreement import as_ours, as_printed, compare_all
 from nsmc_lib.report.published import KEYS, published
 from nsmc_lib.report.rule import DISAGREES, TEMPERED
 
@@ -19,7 +21,10 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """For each claim, the number of cases in our tables that bear it out."""
     cases: dict[str, pd.Series] = {}
     if spike := {name: tables[name] for name in ("table_2", "table_4") if name in tables}:
-        rows = pd.concat(spike.values())
+        rows = pd.concat(spike, names=["table"]).reset_index("table")
+        does_not_resample = (rows["sampler"] == "exact") | rows["method"].isin(["NS", "NS*"])
+        if len(spike) > 1:  # Table 4 reprints those runs
+            rows = rows[(rows["table"] == "table_2") | ~does_not_resample]
         fixed, mcmc = rows[rows["method"] == "NS-SMC"], rows[rows["sampler"] == "mcmc"]
         few = mcmc[mcmc["n_particles"] == mcmc["n_particles"].min()]
         shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
@@ -43,7 +48,33 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         claim = "In the factor analysis, log Z varies more under ATA-SMC than any nested method"
         cases[claim] = spreads.idxmax(axis=1) == "ATA-SMC"
     counts = [f"{held.sum()} of {len(held)} cases" for held in cases.values()]
-    return pd.DataFrame({"claim": list(cases), "holds in": counts})
+    always = [held.all() for held in cases.values()]
+    return pd.DataFrame({"claim": list(cases), "holds in": counts, "always": always})
+
+
+def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The red and bold marks of Tables 2 and 4 that only the paper has, or only we."""
+    rows = []
+    for cell in compare_all(tables).query("quantity == 'mean' and ours.notna()").itertuples():
+        if cell.table == "table_6":
+            continue
+        ours = tables[cell.table].set_index(KEYS[cell.table])
+        ours = ours.loc[tuple(getattr(cell, key) for key in KEYS[cell.table])]
+        for mark, column in (("red", "biased"), ("bold", "lowest_mse")):
+            if (mark in cell.published_mark) != (mark in cell.our_mark):
+                chance = ours.get(f"{column}_chance", math.nan)
+                rows.append(
+                    {
+                        "Table": cell.table[-1],
+                        "Sampler": cell.sampler,
+                        "N": cell.n_particles,
+                        "Method": cell.method,
+                        "Mark": mark,
+                        "Given by": "us" if ours[column] else "the paper",
+                        "Redraws that side with the paper": 1 - chance if ours[column] else chance,
+                    }
+                )
+    return pd.DataFrame(rows)
 
 
 def disagreements(comparison: pd.DataFrame) -> pd.DataFrame:

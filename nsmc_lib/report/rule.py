@@ -24,6 +24,7 @@ class Judgement(NamedTuple):
     z: float = math.nan
     note: str = ""
     our_se: float = math.nan
+    against: str = "paper"  # or "exact": what z measures the distance from
 
 
 def judge(cell: Any, ours: Any) -> Judgement:
@@ -91,7 +92,7 @@ def _prior_mass(value: float, repeats: int, cell: Any) -> Judgement:
     note = f"against the exact {exact:.2e}, z is {our_z:+.1f} for us, {their_z:+.1f} for the paper"
     if cell.quantity == "mean" and spread > HEAVY_TAIL * exact:
         verdict = _within(max(abs(our_z), abs(their_z)), Z_LIMIT).verdict
-        return Judgement(verdict, our_z, f"heavy-tailed: {note}", se)
+        return Judgement(verdict, our_z, f"heavy-tailed: {note}", se, "exact")
     judgement = _mean(value, se, cell, published_se)
     if judgement.verdict == DISAGREES:
         return judgement._replace(note=f"the published column is read one step late; {note}")

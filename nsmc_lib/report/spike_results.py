@@ -11,6 +11,7 @@ from nsmc_lib.report.study import Study
 
 METHODS = ("NS", "NS*", "ANS-SMC", "NS-SMC", "ATA-SMC", "TA-SMC")
 FAMILY_LEVEL = 0.05  # the chance of any false red mark in a table, were the estimates normal
+_BOOTSTRAPS = 1000
 _SAMPLERS = {"exact": "Exact", "mcmc": "MCMC"}
 
 
@@ -41,6 +42,30 @@ def summarise(runs: pd.DataFrame, truth: float) -> pd.DataFrame:
     lowest = table.groupby(["sampler", "n_particles"])["mse"].transform("min")
     table.insert(8, "biased", table["p_value"] < FAMILY_LEVEL / len(table))
     table.insert(9, "lowest_mse", table["mse"] == lowest)
+    return table
+
+
+def with_chances(
+    table: pd.DataFrame, runs: pd.DataFrame, truth: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Add how often each mark is given when the replicates are drawn again from those we have.
+
+    This bootstrap knows nothing of runs rarer than any that we saw.
+    """
+    table = table.assign(biased_chance=0.0, lowest_mse_chance=0.0, largest_share=0.0)
+    for (sampler, n), rows in table.groupby(["sampler", "n_particles"]):
+        own = runs[(runs["sampler"] == sampler) & (runs["n_particles"] == n)]
+        by_method = own.pivot(index="replicate", columns="method", values="log_evidence")
+        evidences = np.exp(by_method[rows["method"]].to_numpy())
+        r, errors = len(evidences), evidences - truth
+        draws = (np.bincount(rng.integers(r, size=r), minlength=r) for _ in range(_BOOTSTRAPS))
+        moments = np.array([counts @ np.hstack([errors, errors**2]) / r for counts in draws])
+        mean, mse = np.split(moments, 2, axis=1)
+        limit = special.stdtrit(r - 1, 1 - FAMILY_LEVEL / len(table) / 2)
+        is_biased = mean**2 * (r - 1) > limit**2 * (mse - mean**2)
+        table.loc[rows.index, "biased_chance"] = is_biased.mean(axis=0)
+        table.loc[rows.index, "lowest_mse_chance"] = (mse == mse.min(axis=1)[:, None]).mean(axis=0)
+        table.loc[rows.index, "largest_share"] = evidences.max(axis=0) / evidences.sum(axis=0)
     return table
 
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nsmc_lib.report.latex import latex_table
+
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()  # noqa: SIM905
 _SYMBOLS = dict(zip("αβγδεζηθικλμνξ", _GREEK, strict=True)) | {
     **{"π": "pi", "ρ": "rho", "σ": "sigma", "τ": "tau", "φ": "phi", "χ": "chi", "Δ": "Delta"},
@@ -142,12 +144,8 @@ class Table:
         return "\n".join(caption + lines) + "\n"
 
     def latex(self) -> str:
-        header, *body = (" & ".join(row) + r" \\" for row in self._rows(_AS_LATEX))
-        lines = [r"% Needs \usepackage{amsmath,booktabs,xcolor}", r"\begin{table}", r"\centering"]
-        lines += [rf"\caption{{{self._cell(self.caption, _AS_LATEX)}}}", r"\small"]
-        lines += [rf"\begin{{tabular}}{{{self._alignments()}}}", r"\toprule", header, r"\midrule"]
-        lines += [*body, r"\bottomrule", r"\end{tabular}", r"\end{table}"]
-        return "\n".join(lines) + "\n"
+        plain, rows = self._rows(_AS_PLAIN), self._rows(_AS_LATEX)
+        return latex_table(self._cell(self.caption, _AS_LATEX), rows, plain, self._alignments())
 
     def _repr_markdown_(self) -> str:
         return self.markdown()

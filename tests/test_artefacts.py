@@ -1,0 +1,56 @@
+"""What a saved table or figure says on its face, and how a wide table is laid out."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from nsmc_lib.report.study import Study
+from nsmc_lib.report.summaries import verdict
+from nsmc_lib.report.tables import show
+
+FIGURES = Path(__file__).parents[1] / "figures"
+
+
+@pytest.mark.parametrize(
+    ("parameters", "paper", "stamp"),
+    [
+        ({}, None, ""),
+        ({}, 100, "Quick scale: a smaller run than the paper's"),
+        ({"scale": "paper"}, 100, ""),
+        ({"repeats": 7}, None, "Not the paper's settings: repeats = 7"),
+    ],
+)
+def test_only_what_was_scaled_down_or_changed_is_stamped(parameters, paper, stamp, tmp_path):
+    study = Study("any", {"output_dir": tmp_path, **parameters})
+    study.setting("repeats", quick=5, paper=paper)
+    assert study.stamp == stamp
+    frame = pd.DataFrame({"a": [1]})
+    assert study.save_table("own", frame, frame, "Mine", stamped=False).caption == "Mine"
+
+
+def test_a_verdict_needs_every_case_and_at_least_one():
+    table = verdict({"all": [True, True], "some": [True, False], "none": [], "one": True})
+    assert table.frame["Borne out"].tolist() == ["✓", "✗", "✗", "✓"]
+
+
+def test_a_wide_latex_table_shrinks_and_then_wraps():
+    def latex(cell, n_columns):
+        return show(pd.DataFrame({f"Z, N = {j}": [cell] for j in range(n_columns)})).latex()
+
+    narrow, wide, wordy = (
+        latex("0.4580 (0.0027)", 2),
+        latex("0.4580 (0.0027)", 6),
+        latex("word " * 9, 4),
+    )
+    assert r"\small" in narrow and "shortstack" not in narrow
+    assert r"\footnotesize" in wide and r"\shortstack[r]{Z\\N = 0}" in wide and "parbox" not in wide
+    assert wordy.count(r"\parbox[t]{0.236\linewidth}") == 8
+
+
+def test_the_committed_gold_standard_agrees_with_the_reference():
+    standard = pd.read_csv(FIGURES / "gold_standard.csv").set_index(["method", "factors"])
+    gold, gap = standard.loc["TA-SMC"], (standard.loc["TA-SMC"] - standard.loc["reference"]).abs()
+    assert gap.index.tolist() == [1, 2, 3]
+    assert (gap["log_evidence"] < 0.15).all() and (gap["positive_mode"] < 0.03).all()
+    assert gold["se"].between(0, 0.03, inclusive="right").all()
