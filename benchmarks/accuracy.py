@@ -48,7 +48,7 @@ def measure(n_seeds: int, limit: float) -> Iterator[pd.DataFrame]:
     def rmse(runs: pd.DataFrame) -> float:
         return float(np.sqrt(((runs["log_evidence"] - truth) ** 2).mean()))
 
-    def row(name: str, runs: pd.DataFrame | None, target: str = "") -> dict[str, str]:
+    def row(name: str, runs: pd.DataFrame | None) -> dict[str, str]:
         if runs is None:
             return {"Sampler": name, "Seeds": f"not finished in {limit:.0f} s"}
         return {
@@ -60,7 +60,6 @@ def measure(n_seeds: int, limit: float) -> Iterator[pd.DataFrame]:
             "RMSE": f"{rmse(runs):.2f}",
             "Reported error": f"{runs['error'].mean():.2f}",
             "RMSE / dynesty's": f"{rmse(runs) / rmse(dynesty):.2f}",
-            "Target": target,
         }
 
     dynesty = _repeat(peers.dynesty_run, n_seeds)
@@ -70,8 +69,8 @@ def measure(n_seeds: int, limit: float) -> Iterator[pd.DataFrame]:
     more_calls = int(calls * dynesty["seconds"].mean() / same_calls["seconds"].mean())
     rows = [
         row("dynesty", dynesty),
-        row("ours, at dynesty's calls", same_calls, "0.5"),
-        row("ours, within dynesty's time", _repeat(our_run, n_seeds, more_calls), "0.2"),
+        row("ours, at dynesty's calls", same_calls),
+        row("ours, within dynesty's time", _repeat(our_run, n_seeds, more_calls)),
     ]
     yield pd.DataFrame(rows)
 

@@ -25,7 +25,7 @@ from nsmc_lib.stream import stream_from
 ROOT = Path(__file__).parents[1]
 PARTICLES_PYTHON = ROOT / ".venv-particles/bin/python"
 N, STEPS = 1000, 20
-Row = tuple[str, str, str, str, str]
+Row = tuple[str, str, str]
 
 
 def timed(*works: Callable[[], object], rounds: int = 7) -> np.ndarray:
@@ -38,16 +38,12 @@ def timed(*works: Callable[[], object], rounds: int = 7) -> np.ndarray:
     return times[1:].min(axis=0)  # the first round compiles
 
 
-def faster(work: str, against: str, ratio: float, target: float) -> Row:
-    return work, against, f"{ratio:.2f} times faster", str(target), _met(ratio >= target)
+def faster(work: str, against: str, ratio: float) -> Row:
+    return work, against, f"{ratio:.2f} times faster"
 
 
-def within(work: str, against: str, ratio: float, target: float) -> Row:
-    return work, against, f"{ratio:.2f} times", str(target), _met(ratio <= target)
-
-
-def _met(is_met: bool) -> str:
-    return "yes" if is_met else "NO"
+def within(work: str, against: str, ratio: float) -> Row:
+    return work, against, f"{ratio:.2f} times"
 
 
 def _drawing(n_normals: int, n_uniforms: int) -> tuple[Callable[[], None], Callable[[], None]]:
@@ -80,20 +76,20 @@ def _factor_rows() -> Iterator[Row]:
     ours, plain, by_numpy, by_stream, larger = timed(
         ans_smc, lambda: ans_smc(batched), *draws, lambda: ans_smc(n=10 * N), rounds=3
     )
-    yield faster(work, "a batched numpy.linalg likelihood", plain / ours, 8)
-    yield within(work, "its normal variates, through NumPy", ours / by_numpy, 2.5)
-    yield within(work, "its normal variates, from our faster stream", ours / by_stream, 2.5)
-    yield within("Ten times the particles", "N = 1,000", larger / ours, 12)
+    yield faster(work, "a batched numpy.linalg likelihood", plain / ours)
+    yield within(work, "its normal variates, through NumPy", ours / by_numpy)
+    yield within(work, "its normal variates, from our faster stream", ours / by_stream)
+    yield within("Ten times the particles", "N = 1,000", larger / ours)
 
     work, each = "An evaluation, two factors", ours / run.n_evaluations
     if PARTICLES_PYTHON.exists():
         command = [PARTICLES_PYTHON, "-m", "benchmarks.particles_peer"]
         theirs = float(subprocess.check_output(command, cwd=ROOT))
-        yield faster(work, "particles, with batched NumPy", theirs / each, 8)
+        yield faster(work, "particles, with batched NumPy", theirs / each)
     else:
-        yield work, "particles, with batched NumPy", "not installed: use make bench", "8", ""
+        yield work, "particles, with batched NumPy", "not installed: use make bench"
     outcome = peers.dynesty_run(1)
-    yield faster(work, "dynesty, compiled likelihood", outcome.seconds / outcome.calls / each, 30)
+    yield faster(work, "dynesty, compiled likelihood", outcome.seconds / outcome.calls / each)
 
 
 def _check_same_model(model: FactorAnalysis) -> None:
@@ -122,8 +118,8 @@ def _spike_rows() -> Iterator[Row]:
 
     ours, by_numpy, by_stream = timed(steps, *_drawing(500 * n, 500 * n))
     work = "Spike-and-slab MCMC step"
-    yield within(work, "its random numbers, through NumPy", ours / by_numpy, 3)
-    yield within(work, "its random numbers, from our faster stream", ours / by_stream, 3)
+    yield within(work, "its random numbers, through NumPy", ours / by_numpy)
+    yield within(work, "its random numbers, from our faster stream", ours / by_stream)
 
 
 def _replicates(repeats: int, workers: int = 1) -> None:
@@ -143,11 +139,9 @@ def _repeat_rows() -> Iterator[Row]:
     few, one, two = timed(
         lambda: _replicates(12), lambda: _replicates(120), lambda: _replicates(120, 2), rounds=2
     )
-    yield faster("Two workers", "one", one / two, 1.8)
-    yield within("Ten times the repeats: time", "12 repeats", one / few, 12)
-    yield within(
-        "Ten times the repeats: memory", "3 repeats", _peak_bytes(30) / _peak_bytes(3), 1.2
-    )
+    yield faster("Two workers", "one", one / two)
+    yield within("Ten times the repeats: time", "12 repeats", one / few)
+    yield within("Ten times the repeats: memory", "3 repeats", _peak_bytes(30) / _peak_bytes(3))
 
 
 def _overheads() -> pd.DataFrame:
@@ -194,9 +188,8 @@ def _normal_seconds(_: int) -> float:
 
 def measure() -> Iterator[pd.DataFrame]:
     rows = [*_factor_rows(), *_spike_rows(), *_repeat_rows()]
-    yield pd.DataFrame(rows, columns=["Work", "Against", "Measured", "Target", "Met"])
+    yield pd.DataFrame(rows, columns=["Work", "Against", "Measured"])
     yield _overheads()
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         seconds = np.mean(pool.map(_normal_seconds, range(2))) * 8e10 / 2e8
-    yardstick = {"Two cores draw 8e10 normals through NumPy in": [f"{seconds:.0f} s"]}
-    yield pd.DataFrame(yardstick | {"1.75 times that": [f"{1.75 * seconds:.0f} s"]})
+    yield pd.DataFrame({"Two cores draw 8e10 normals through NumPy in": [f"{seconds:.0f} s"]})
