@@ -1,11 +1,15 @@
 """Set-up shared by the tests and by nbval's run of the notebooks."""
 
 import os
+import re
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from nbformat.v4 import new_code_cell
+from nbval.plugin import IPyNbCell, IPyNbFile
 
 settings.register_profile(
     "repeatable",
@@ -18,6 +22,8 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 SCRATCH = pytest.StashKey[Path]()
+FOLDED = re.compile(r"<details\b.*?</details>", re.DOTALL)
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def pytest_configure(config):
@@ -29,6 +35,25 @@ def pytest_configure(config):
     scratch = tempfile.TemporaryDirectory(prefix="nsmc-tests-")
     config.add_cleanup(scratch.cleanup)
     config.stash[SCRATCH] = Path(scratch.name)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Run a notebook's folded solutions after its last cell, in the kernel that nbval started."""
+    report = yield
+    if isinstance(collector, IPyNbFile) and report.passed:
+        prose = "\n".join(c.source for c in collector.nb.cells if c.cell_type == "markdown")
+        for number, solution in enumerate(FOLDED.findall(prose), start=1):
+            for part, code in enumerate(PYTHON_BLOCK.findall(solution), start=1):
+                item = IPyNbCell.from_parent(
+                    collector,
+                    name=f"Solution {number}.{part}",
+                    cell_num=len(report.result),
+                    cell=new_code_cell(code),
+                    options=defaultdict(bool),  # there is no output to compare: only errors fail
+                )
+                report.result.append(item)
+    return report
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,0 +1,80 @@
+"""The lessons' exercises and verdicts. conftest.py runs the solutions that are code."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "C"]
+EXERCISE = re.compile(
+    r"\*\*Exercise (\d)\.\*\* .+\n\n<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>",
+    re.DOTALL,
+)
+
+
+def cells(label):
+    (path,) = (path for path in NOTEBOOKS if path.name.startswith(f"{label}_"))
+    return nbformat.read(path, as_version=4).cells
+
+
+def prose(label):
+    return [cell.source for cell in cells(label) if cell.cell_type == "markdown"]
+
+
+def verdict_tables(notebook_cells):
+    outputs = (output for cell in notebook_cells for output in cell.get("outputs", []))
+    texts = (output.get("data", {}).get("text/plain", "") for output in outputs)
+    return [text for text in texts if "Borne out" in text]
+
+
+@pytest.mark.parametrize("label", LESSONS)
+def test_a_lesson_has_two_or_three_folded_exercises(label):
+    exercises = [EXERCISE.search(text) for text in prose(label) if "**Exercise" in text]
+    assert all(exercises), "docs/book.md gives the form of an exercise"
+    assert [exercise[1] for exercise in exercises] in (["1", "2"], ["1", "2", "3"])
+    for exercise in exercises:
+        for language, code in re.findall(r"```(\w*)\n(.*?)```", exercise[2], re.DOTALL):
+            assert language == "python", "only a python block is run"
+            assert re.search(r"^\s*assert ", code, re.MULTILINE), "a solution must be able to fail"
+
+
+@pytest.mark.parametrize("label", LESSONS)
+def test_a_lesson_ends_with_a_verdict_exercises_and_further_reading(label):
+    text = "\n".join(prose(label))
+    assert re.findall(r"^## (.+)", text, re.MULTILINE)[-3:] == [
+        "Verdict",
+        "Exercises",
+        "Further reading",
+    ]
+    assert len(re.findall(r"\b(?:19|20)\d\d\b", text.partition("## Further reading")[2])) >= 2
+    assert verdict_tables(cells(label))
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_every_committed_verdict_is_borne_out(path):
+    for table in verdict_tables(nbformat.read(path, as_version=4).cells):
+        assert "✗" not in table, table
+
+
+def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
+    def folded(code):
+        fenced = f"```python\n{code}\n```"
+        return new_markdown_cell(
+            f"<details>\n<summary>Solution</summary>\n\n{fenced}\n\n</details>"
+        )
+
+    unfolded = new_markdown_cell("```python\nassert False\n```")
+    planted = [folded("assert x == 1"), folded("assert x == 2"), unfolded, new_code_cell("x = 1")]
+    nbformat.write(new_notebook(cells=planted), tmp_path / "planted.ipynb")
+    shutil.copy(ROOT / "conftest.py", tmp_path)
+    command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "--color=no"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "FAILED planted.ipynb::Solution 2.1" in run.stdout, run.stdout + run.stderr
+    assert "1 failed, 2 passed" in run.stdout
