@@ -1,0 +1,74 @@
+"""Sphinx's settings for `make book`. The source folder is the repository: see docs/book.md."""
+
+import shutil
+from pathlib import Path
+
+from sphinx.application import Sphinx
+
+project = html_title = "Nested sampling via SMC: a companion"
+language = "en_GB"
+extensions = ["myst_nb", "sphinx-mathjax-offline"]
+
+root_doc = "README"
+include_patterns = [
+    "README.md",
+    "notebooks/*.ipynb",
+    "figures/README.md",
+    "docs/*.md",
+    "nsmc_lib/problems/data/README.md",
+]
+exclude_patterns = [".*", "results", "site"]  # only to save searching them
+
+nb_execution_mode = "off"
+nb_render_markdown_format = "myst"  # the notebooks' tables are Markdown, with mathematics
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_double_inline = True
+myst_heading_anchors = 4
+
+html_theme = "sphinx_book_theme"
+html_theme_options = {"use_download_button": False, "footer_content_items": []}
+html_static_path = ["book.css"]
+html_css_files = ["book.css"]
+html_copy_source = False
+html_use_index = False
+
+# A pattern takes the pages that are not yet listed, so a new page needs no entry.
+CONTENTS = {
+    "Lessons": ["notebooks/0*"],
+    "Appendices": ["notebooks/[A-Z]_*"],
+    "Try it": ["notebooks/explorer", "notebooks/your_own_model"],
+    "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
+    "Reference": [
+        "docs/notation",
+        "docs/paper-map",
+        "docs/api",
+        "docs/notebook-helpers",
+        "docs/*",
+        "nsmc_lib/problems/data/README",
+    ],
+}
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """The README is the front page. Its own text stays free of directives, for GitHub."""
+    if name == root_doc:
+        for caption, pages in CONTENTS.items():
+            lines = ["```{toctree}", f":caption: {caption}", ":glob:", ":hidden:", *pages, "```"]
+            source[0] += "\n\n" + "\n".join(lines)
+
+
+def keep_working_files_in_the_site(app: Sphinx) -> None:
+    """MyST-NB would unpack the notebooks' pictures into a folder beside the site."""
+    folder = Path(app.doctreedir, "notebook_outputs")
+    app.env.mystnb_config = app.env.mystnb_config.copy(output_folder=str(folder))
+
+
+def add_index_page(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_contents)
+    app.connect("builder-inited", keep_working_files_in_the_site, priority=900)
+    app.connect("build-finished", add_index_page)
