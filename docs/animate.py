@@ -17,7 +17,7 @@ SEED, N, N_STEPS, N_FRAMES, REPEATS = 1, 200, 30, 36, 100
 SLAB, SPIKE = 0.1, 1e-5  # the widths
 DECADES = 6.5  # from the rim of a panel to its centre
 MODEL = SpikeAndSlab(ndim=2, sigmas=(SLAB, SPIKE), weights=(0.1, 0.9))
-WALK = nsmc.CoordinateWalk(np.geomspace(0.3, SPIKE / 2, 8))
+WALK = nsmc.CoordinateWalk(np.geomspace(0.3, SPIKE / 2, 8).tolist())
 TITLES = {"NS": "Nested sampling", "NS-SMC": "NS-SMC", "ATA-SMC": "Tempering"}
 
 
@@ -44,7 +44,9 @@ def options(seed: int, kernel: Any = WALK) -> dict[str, Any]:
 def thresholds(seed: int) -> np.ndarray:
     """From a pilot, which stops near the known peak as in Section 6.1 of the paper."""
     rule = {"epsilon": 0, "stop_above": MODEL.log_peak + np.log(0.75)}
-    return nsmc.ans_smc(MODEL, **options(seed + 10**6), **rule).schedule.levels
+    schedule = nsmc.ans_smc(MODEL, **options(seed + 10**6), **rule).schedule
+    assert schedule is not None
+    return schedule.levels
 
 
 def nested(seed: int, budget: int) -> nsmc.Result:
@@ -98,7 +100,8 @@ def draw(ax: Axes, method: str, snapshot: Snapshot, note: str) -> None:
 
 
 def frame(panels: dict[str, tuple[Snapshot, str]]) -> Image.Image:
-    figure, png = Figure(figsize=(8.4, 4), layout="none"), io.BytesIO()
+    figure, png = Figure(figsize=(8.4, 4)), io.BytesIO()
+    figure.set_layout_engine("none")  # so that the panels keep still as their notes grow
     place = {"left": 0.02, "right": 0.98, "top": 0.91, "bottom": 0.29, "wspace": 0.08}
     axes = figure.subplots(1, 3, subplot_kw={"projection": "polar"}, gridspec_kw=place)
     for ax, (method, (snapshot, note)) in zip(axes, panels.items(), strict=True):

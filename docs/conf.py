@@ -2,11 +2,11 @@
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 from sphinx.application import Sphinx
 
 project = html_title = "Nested sampling via SMC: a companion"
-language = "en_GB"
 extensions = ["myst_nb", "sphinx-mathjax-offline"]
 
 root_doc = "README"
@@ -26,7 +26,11 @@ myst_dmath_double_inline = True
 myst_heading_anchors = 4
 
 html_theme = "sphinx_book_theme"
-html_theme_options = {"use_download_button": False, "footer_content_items": []}
+html_theme_options = {
+    "use_download_button": False,
+    "footer_content_items": [],
+    "navbar_persistent": [],  # the sidebar already has a search box
+}
 html_static_path = ["book.css"]
 html_css_files = ["book.css"]
 html_copy_source = False
@@ -60,7 +64,8 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
 def keep_working_files_in_the_site(app: Sphinx) -> None:
     """MyST-NB would unpack the notebooks' pictures into a folder beside the site."""
     folder = Path(app.doctreedir, "notebook_outputs")
-    app.env.mystnb_config = app.env.mystnb_config.copy(output_folder=str(folder))
+    env: Any = app.env
+    env.mystnb_config = env.mystnb_config.copy(output_folder=str(folder))
 
 
 def add_index_page(app: Sphinx, error: Exception | None) -> None:
