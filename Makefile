@@ -8,7 +8,7 @@ INSTALL := $(RUN) pip install --disable-pip-version-check --quiet --constraint c
 # Only the paper scale may write to the committed files.
 OUT := $(if $(filter paper,$(SCALE)),--out figures)
 
-.PHONY: figures reference lab test notebooks bench clean-store
+.PHONY: figures reference lab test book notebooks bench clean-store
 
 figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
@@ -25,6 +25,11 @@ test: .venv/has-dev
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
+
+book: .venv/has-book
+	rm -rf site
+	$(RUN) sphinx --quiet --fail-on-warning --conf-dir docs . site $(ARGS)
+	@echo "The book is in site/index.html."
 
 notebooks: .venv/has-dev
 	$(RUN) nsmc_lib.rebuild.refresh $(ARGS)

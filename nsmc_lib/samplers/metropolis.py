@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nsmc_lib.jit import dual, glue, overridable
+from nsmc_lib.jit import compiled, dual, glue, overridable
 from nsmc_lib.particles import (
     Particles,
     Workspace,
@@ -62,9 +62,7 @@ def advance(
     for _ in range(n_steps):
         self.propose(particles.x, work, target, rng)
         n_evaluations += judge(density, target, particles, work.candidates.x, work, rng)
-        for i in range(work.keep.size):
-            if work.keep[i]:
-                copy_one(work.candidates, i, particles, i)
+        _accept(work.candidates, work.keep, particles)
     return n_evaluations
 
 
@@ -92,3 +90,10 @@ def metropolis(
         n_evaluations += advance(proposal, density, target, block, n_steps, work, rng)
         copy_all(block, ends, start)
     return ends.x, ends.log_prior, ends.log_likelihood, n_evaluations
+
+
+@compiled
+def _accept(candidates: Particles, keep: np.ndarray, particles: Particles) -> None:
+    for i in range(keep.size):
+        if keep[i]:
+            copy_one(candidates, i, particles, i)
