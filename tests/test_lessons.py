@@ -78,3 +78,11 @@ def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "FAILED planted.ipynb::Solution 2.1" in run.stdout, run.stdout + run.stderr
     assert "1 failed, 2 passed" in run.stdout
+
+
+def test_the_map_of_the_paper_has_no_gap():
+    text = (Path(__file__).parents[1] / "docs/paper-map.md").read_text(encoding="utf-8")
+    counts = {"Equation": 42, "Algorithm": 3, "Proposition": 2, "Remark": 4, "Lemma": 5}
+    for kind, count in (counts | {"Table": 6, "Figure": 7}).items():
+        numbers = re.findall(rf"^\| {kind} \(?(\d+).*\]\(\.\./notebooks/", text, re.MULTILINE)
+        assert set(map(int, numbers)) == set(range(1, count + 1)), kind
