@@ -64,7 +64,7 @@ def test_the_order_respects_the_workers_and_what_is_reused(scale, workers):
 
 
 def test_heavy_notebooks_take_every_worker_at_paper_scale_only():
-    assert simulate("paper", 2)[:4] == [{name: 2} for name in plan.HEAVY]
+    assert simulate("paper", 2)[-5:-1] == [{name: 2} for name in plan.HEAVY]
     assert simulate("quick", 2)[0] == {"06a_spike_and_slab": 1, "06b_factor_analysis": 1}
 
 

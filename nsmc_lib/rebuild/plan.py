@@ -12,6 +12,8 @@ from nsmc_lib.report.parameters import NAMES, check_names
 REPORT = "replication_report"
 # The notebooks that can keep every core busy at paper scale.
 HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling", "C_weight_choice")
+# The longest at quick scale. Started first, they leave no core idle at the end.
+LONG = ("06a_spike_and_slab", "06b_factor_analysis", "your_own_model", "05_adaptive_ns_smc")
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
@@ -87,10 +89,13 @@ def check_declared(names: Collection[str], paths: Sequence[Path]) -> None:
 def make_jobs(
     paths: Sequence[Path], scale: str, overrides: dict[str, Any], workers: int
 ) -> list[Job]:
-    """The jobs in order of priority: long ones first, so that no core idles at the end."""
+    """The jobs in order of priority.
+
+    Those that take every worker come last, once the others have shared out the compilation.
+    """
     names = {path.stem for path in paths}
     jobs = []
-    for path in sorted(paths, key=lambda path: (path.stem == REPORT, path.stem not in HEAVY)):
+    for path in paths:
         declared = declared_parameters(path)
         own = {name: value for name, value in overrides.items() if name in declared}
         # A pool takes seconds to start, which a short notebook does not win back.
@@ -98,7 +103,8 @@ def make_jobs(
         alone = names - {REPORT} == {path.stem}
         after = names - {REPORT} if path.stem == REPORT else names & {*REUSES.get(path.stem, ())}
         jobs.append(Job(path, own, workers if heavy or alone else 1, after))
-    return jobs
+    rank = {name: place for place, name in enumerate(LONG)}
+    return sorted(jobs, key=lambda j: (j.name == REPORT, j.workers, rank.get(j.name, len(rank))))
 
 
 def next_job(
