@@ -165,7 +165,7 @@ def test_a_mark_that_differs_is_listed_with_its_chance():
     assert findings.differing_marks({"table_2": frame}).empty
     frame.loc[frame.query(exact_row("NS-SMC")).index, "biased"] = True
     (row,) = findings.differing_marks({"table_2": frame}).to_numpy().tolist()
-    assert row == ["2", "exact", 100, "NS-SMC", "red", "us", 0.7]
+    assert row == ["2", "exact", 100, "NS-SMC", "red", "us", "70%"]
 
 
 def test_the_bootstrap_tells_a_safe_mark_from_a_toss_up():

@@ -55,7 +55,7 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
         pooled = ax.plot(GRID, densities[POOLED].T, ":", color="0.6", linewidth=1.4)
         ax.set(title=f"{method}, {len(curves)} runs", xlabel=r"$\beta_{32}$", ylabel="Density")
         ax.label_outer()
-    axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None))
+    axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None), xticks=[-0.6, -0.3, 0, 0.3, 0.6])
     fig.legend(gold + pooled, [_GOLD_LABEL, POOLED], loc="outside upper center", ncols=2)
     return fig
 

@@ -28,6 +28,9 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         fixed, mcmc = rows[rows["method"] == "NS-SMC"], rows[rows["sampler"] == "mcmc"]
         few = mcmc[mcmc["n_particles"] == mcmc["n_particles"].min()]
         shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
+        every = pd.concat(spike, names=["table"]).query("sampler == 'mcmc'").reset_index("table")
+        mse = every.pivot(index=["table", "n_particles"], columns="method", values="mse")
+        mse = mse.drop(columns=list(TEMPERED))
         cases = {
             "NS-SMC shows no significant bias": ~fixed["biased"],
             "With MCMC and the smallest N, NS, NS* and ANS-SMC are biased": few.loc[
@@ -36,6 +39,7 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
             "With MCMC, NS-SMC has the lowest mean squared error": mcmc.loc[
                 mcmc["method"] == "NS-SMC", "lowest_mse"
             ],
+            "With MCMC, it has the lowest of the nested methods": mse.idxmin(axis=1) == "NS-SMC",
             "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": shares.between(
                 0.05, 0.15
             ),
@@ -63,6 +67,7 @@ def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         for mark, column in (("red", "biased"), ("bold", "lowest_mse")):
             if (mark in cell.published_mark) != (mark in cell.our_mark):
                 chance = ours.get(f"{column}_chance", math.nan)
+                chance = 1 - chance if ours[column] else chance
                 rows.append(
                     {
                         "Table": cell.table[-1],
@@ -71,7 +76,9 @@ def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
                         "Method": cell.method,
                         "Mark": mark,
                         "Given by": "us" if ours[column] else "the paper",
-                        "Redraws that side with the paper": 1 - chance if ours[column] else chance,
+                        "Redraws that side with the paper": ""
+                        if pd.isna(chance)
+                        else f"{chance:.0%}",
                     }
                 )
     return pd.DataFrame(rows)
