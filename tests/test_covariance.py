@@ -5,6 +5,7 @@ import pytest
 from harness import assert_mean, gaussian
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import nsmc_lib as nsmc
 from nsmc_lib.particles import workspace
@@ -68,8 +69,16 @@ def test_random_walk_steps_have_the_scaled_covariance_of_the_particles():
 
 def test_random_walk_follows_live_points_as_they_are_replaced():
     run, x, proposal = _fitted_walk(30)
+    proposal.root[:] = mean_and_root(x, np.ones(30))[1]  # unrounded, to outlast so much shrinking
     for t in range(300):
         new = 0.99**t * run.rng.normal([2, -1], [1, 0.3])
         assert proposal.follow(x[:, t % 30].copy(), new, 30, np.empty(2))
         x[:, t % 30] = new
     _assert_steps_follow(x, proposal, run.stream)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nested_sampling_keeps_its_walk_in_scale_without_a_stopping_rule(seed):
+    model = nsmc.Model(lambda x: -abs(x[:, 0]), stats.uniform(-1, 2), vectorized=True)
+    run = nsmc.nested_sampling(model, 30, seed=seed, epsilon=0, max_evaluations=6000)
+    assert np.unique(run.samples).size > 0.97 * len(run.samples)  # a stuck chain leaves a copy

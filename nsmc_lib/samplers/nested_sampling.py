@@ -11,7 +11,7 @@ from nsmc_lib.jit import compiled, dual
 from nsmc_lib.model import Model
 from nsmc_lib.particles import Particles, copy_one, empty, join, workspace
 from nsmc_lib.result import Result, normalise
-from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
 from nsmc_lib.samplers.metropolis import advance
 from nsmc_lib.samplers.run import Kernel, Run
@@ -91,7 +91,9 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         move = kernel.fit(run, live, np.ones(n), UNCONSTRAINED)
         if len(move.proposals) > 1:
             raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
-        dead = empty(run.space.ndim, (10 if epsilon == 0 else 1) * n)
+        # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.
+        needs_checks = epsilon > 0 or isinstance(move.proposals[0], GaussianStep)
+        dead = empty(run.space.ndim, n if needs_checks else 10 * n)
         proposal = run.space.shortcut(move.proposals[0], 1)
         n_dead, spent, log_evidence, is_done = _iterate(
             run.space.density, proposal, UNCONSTRAINED, move.n_steps, live, ties, heap,
