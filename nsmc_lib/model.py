@@ -1,4 +1,4 @@
-"""A Bayesian model, and the checked calls of a reader's own functions."""
+"""A Bayesian model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib.checks import ModelError
+from nsmc_lib.factors import Factor, unchanged, uniform
+from nsmc_lib.periodic import circles_of
 from nsmc_lib.prior import Prior, ScipyPrior, UnitCube
-from nsmc_lib.space import Density, Sample, Space, columns_from, unchanged
+from nsmc_lib.python_density import PythonDensity
+from nsmc_lib.space import Density, Sample, Space, columns_from
 
 
 class Model:
@@ -16,7 +19,8 @@ class Model:
 
     `log_likelihood` takes one point, shape (d,), or with `vectorized=True` maps shape (n, d) to
     shape (n,). `prior` is a frozen SciPy distribution, a list of them, a dict of them (which
-    names the parameters), a `Prior` or a `UnitCube`. `names` names the parameters of any prior.
+    names the parameters), a `Prior` or a `UnitCube`. `names` names the parameters of any prior,
+    and `periodic` lists those that are angles.
     """
 
     def __init__(
@@ -26,13 +30,14 @@ class Model:
         *,
         vectorized: bool = False,
         names: Sequence[str] | None = None,
+        periodic: Sequence[str] = (),
     ) -> None:
         if not callable(log_likelihood):
             raise ModelError(f"log_likelihood must be a function, not {log_likelihood!r}")
         self.log_likelihood = log_likelihood
         self.vectorized = vectorized
         prior = prior if isinstance(prior, Prior | UnitCube) else ScipyPrior(prior)
-        density = _PythonDensity(self, prior)
+        density = PythonDensity(self, prior)
 
         x = columns_from(prior.sample, np.random.default_rng(0), 61)
         self.ndim = len(x)
@@ -42,8 +47,22 @@ class Model:
         self.names = tuple(map(str, names))
         if len(self.names) != n_names or len(set(self.names)) != n_names:
             raise ModelError(f"names must be {n_names} different names, not {self.names}")
-        self._space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
-        self._space.log_prior_of_draws(x)
+        space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
+        space.log_prior_of_draws(x)
+        circles = circles_of(space, periodic, x)
+        self._space = replace(space, factors=_factors_of(prior, space), circles=circles)
+
+
+def _factors_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Factor, ...]:
+    if isinstance(prior, ScipyPrior):
+        return prior.factors
+    if isinstance(prior, UnitCube):
+        return (uniform(0.0, 1.0),) * prior.ndim
+
+    def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        return columns_from(space.sample, rng, n).T
+
+    return (Factor(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
 
 
 def space_of(model: Model | Space) -> Space:
@@ -54,7 +73,7 @@ def space_of(model: Model | Space) -> Space:
 
 
 class CompiledModel(Model):
-    """A model whose density is a named tuple with compiled methods."""
+    """A model whose density is a named tuple with compiled methods. Its prior is normalised."""
 
     def __init__(
         self,
@@ -75,88 +94,5 @@ class CompiledModel(Model):
 
         self.prior = Prior(sample, log_prior)
         super().__init__(log_likelihood, self.prior, vectorized=True, names=names)
-        self._space = replace(self._space, density=density, shortcut=shortcut)
-
-
-class _PythonDensity:
-    """Calls a reader's functions on copies of the points, and checks what comes back."""
-
-    def __init__(self, model: Model, prior: Prior | UnitCube | ScipyPrior) -> None:
-        self.model, self.prior = model, prior
-
-    def to_parameters(self, points: np.ndarray) -> np.ndarray:
-        """Rows in the space that the samplers explore, as the likelihood sees them."""
-        if not isinstance(self.prior, UnitCube) or not len(points):
-            return points
-        transform, vectorized = self.prior.transform, self.model.vectorized
-        try:
-            u = np.array(points)  # a transform may overwrite its argument
-            if vectorized:
-                values = np.array(transform(u), dtype=float)
-            else:
-                values = np.array([np.array(transform(row), dtype=float) for row in u])
-            if len(values) != len(u) or np.isnan(values).any():
-                raise ValueError("it returned None, NaN or the wrong number of points")
-            return values.reshape(len(u), -1)
-        except Exception as error:
-            raise ModelError(
-                f"The prior transform failed ({error}). With vectorized={vectorized} it must "
-                f"take and return shape {'(n, d)' if vectorized else '(d,)'}"
-            ) from error
-
-    def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
-        values = np.asarray(self.prior.log_density(x.T.copy()), dtype=float)
-        if values.size != out.size:
-            raise ModelError(
-                f"The prior's log_density gave shape {values.shape} for points of shape "
-                f"{x.T.shape}; expected shape {out.shape}"
-            )
-        out[:] = np.fmax(values.ravel(), -np.inf)  # NaN, as from log(-1), is outside the support
-
-    def fill_log_likelihood(self, x: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-        points = self.to_parameters(x.T[wanted])
-        if not len(points):
-            return
-        values = self._at_once(points) if self.model.vectorized else self._one_by_one(points)
-        if not values.max() < np.inf:
-            bad = np.argmin(values < np.inf)
-            raise ModelError(
-                f"The log-likelihood is {'NaN' if np.isnan(values[bad]) else '+inf'} at "
-                f"{points[bad].tolist()}. Return -inf where the likelihood is zero."
-            )
-        out[wanted] = values
-
-    def _one_by_one(self, points: np.ndarray) -> np.ndarray:
-        function, values = self.model.log_likelihood, []
-        try:
-            for point in points.copy():
-                value = function(point)
-                values.append(value if isinstance(value, float) else _numbers(value, 1)[0])
-        except Exception as error:
-            raise ModelError(
-                f"The log-likelihood failed at {points[len(values)].tolist()} with {error!r}. It "
-                f"must take one point, shape {points.shape[1:]}, and return one number. If it "
-                "takes many points at once, pass vectorized=True."
-            ) from error
-        return np.array(values)
-
-    def _at_once(self, points: np.ndarray) -> np.ndarray:
-        try:
-            return _numbers(self.model.log_likelihood(points.copy()), len(points))
-        except Exception as error:
-            raise ModelError(
-                f"The log-likelihood failed with {error!r}. With vectorized=True it must take "
-                f"shape {points.shape} and return shape ({len(points)},). If it takes one point "
-                "at a time, pass vectorized=False."
-            ) from error
-
-
-def _numbers(value: Any, n: int) -> np.ndarray:
-    if np.ma.is_masked(value):  # what lies under a mask is no likelihood
-        raise TypeError("it returned a masked value: use np.ma.filled(value, -np.inf) for L = 0")
-    array = np.asarray(value)
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"it returned {type(value).__name__} where real numbers were expected")
-    if array.size != n or max(array.shape, default=1) != n:
-        raise ValueError(f"it returned shape {array.shape}")
-    return array.astype(float).ravel()
+        factor = Factor(self.ndim, sample, log_prior)
+        self._space = replace(self._space, density=density, shortcut=shortcut, factors=(factor,))

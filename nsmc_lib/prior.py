@@ -8,6 +8,7 @@ import numpy as np
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
+from nsmc_lib.factors import Factor, factor_of, unchanged
 
 
 @dataclass(frozen=True)
@@ -35,58 +36,28 @@ class UnitCube:
         return np.where(((u > 0) & (u < 1)).all(axis=1), 0.0, -np.inf)
 
 
-class _Factor:
-    """One frozen SciPy distribution, over one or more adjacent parameters."""
+class Product:
+    """Independent factors, side by side. Points are rows."""
 
-    def __init__(self, name: str, distribution: Any) -> None:
-        from scipy import stats
-
-        self.distribution = distribution
-        problem = f"The prior of parameter {name!r}"
-        if callable(distribution) and hasattr(distribution, "logpdf"):
-            raise ModelError(f"{problem} is not frozen: write stats.norm(0, 1), not stats.norm")
-        family = getattr(distribution, "dist", None)
-        if isinstance(family, stats.rv_discrete) or not hasattr(distribution, "logpdf"):
-            kind = "discrete" if hasattr(distribution, "logpmf") else "not a SciPy distribution"
-            raise ModelError(f"{problem} is {kind}; the kernels need a continuous distribution")
-        self.elementwise = hasattr(distribution, "support")
-        self.shape = np.shape(distribution.support()[0]) if self.elementwise else ()
-        try:
-            draws = self.sample(np.random.default_rng(0), 64)
-            self.width = draws.shape[1]
-            self.family = family.name if type(family).__module__.startswith("scipy") else None  # type: ignore[union-attr]
-            if self.family in ("uniform", "norm"):
-                self.mean, self.sd = distribution.mean(), distribution.std()
-                self.low, self.high = distribution.support()
-            usable = np.all(self.log_density(draws).reshape(64) > -np.inf)
-        except Exception as error:
-            raise ModelError(f"{problem} can't be sampled and evaluated: {error}") from error
-        if not usable:
-            raise ModelError(f"{problem} has zero density at its own draws; check its arguments")
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        ends = np.cumsum([factor.width for factor in factors]).tolist()
+        self.factors = tuple(factors)
+        self.parts = [(f, slice(end - f.width, end)) for f, end in zip(factors, ends, strict=True)]
 
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        if hasattr(self.distribution, "rvs"):
-            draws = self.distribution.rvs(size=(n, *self.shape), random_state=rng)
-        else:
-            draws = self.distribution.sample(n, rng=rng)
-        return np.reshape(draws, (n, -1))
+        return np.hstack([factor.sample(rng, n) for factor in self.factors])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        # A logpdf call costs 50 microseconds, so the two commonest families are written out.
-        if self.family == "uniform":
-            inside = (x > self.low) & (x < self.high)
-            return np.where(inside, -np.log(self.high - self.low), -np.inf).sum(axis=1)
-        if self.family == "norm":
-            z = (x - self.mean) / self.sd
-            return (-0.5 * z * z - np.log(self.sd * np.sqrt(2 * np.pi))).sum(axis=1)
-        values = self.distribution.logpdf(x)
-        if self.family == "vonmises":  # its density repeats for ever, but its draws do not
-            values = np.where(np.abs(x) <= np.pi, values, -np.inf)
-        return np.reshape(values, (len(x), -1)).sum(axis=1)
+        return np.sum([factor.log_density(x[:, part]) for factor, part in self.parts], axis=0)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        if all(factor.values is unchanged for factor in self.factors):
+            return x
+        return np.hstack([factor.values(x[:, part]) for factor, part in self.parts])
 
 
-class ScipyPrior:
-    """The product of a dict, a list or just one of SciPy's frozen distributions."""
+class ScipyPrior(Product):
+    """A dict, a list or just one of SciPy's frozen distributions, or of fixed numbers."""
 
     def __init__(self, distributions: Any) -> None:
         named = isinstance(distributions, Mapping)
@@ -95,17 +66,14 @@ class ScipyPrior:
             distributions = {f"x{j}": each for j, each in enumerate(listed)}
         if not distributions:
             raise ModelError("The prior is empty: give one distribution for each parameter")
-        self.parts: list[tuple[_Factor, slice]] = []
+        super().__init__([factor_of(str(name), each) for name, each in distributions.items()])
+        if not any(factor.width for factor in self.factors):
+            raise ModelError(
+                "The prior fixes every parameter, so the evidence is just the likelihood there. "
+                "For a range, write stats.uniform(low, high - low)."
+            )
         names: list[str] = []
-        for name, distribution in distributions.items():
-            factor = _Factor(str(name), distribution)
-            self.parts.append((factor, slice(len(names), len(names) + factor.width)))
-            several = [f"{name}[{j}]" for j in range(factor.width)]
-            names += several if factor.width > 1 else [str(name)]
+        for name, factor in zip(distributions, self.factors, strict=True):
+            n = factor.values(factor.sample(np.random.default_rng(0), 2)).shape[1]
+            names += [f"{name}[{j}]" for j in range(n)] if n > 1 else [str(name)]
         self.names = tuple(names) if named else None
-
-    def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return np.hstack([factor.sample(rng, n) for factor, _ in self.parts])
-
-    def log_density(self, x: np.ndarray) -> np.ndarray:
-        return np.sum([factor.log_density(x[:, part]) for factor, part in self.parts], axis=0)

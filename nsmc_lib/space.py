@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from nsmc_lib.checks import ModelError
+from nsmc_lib.factors import Factor, unchanged
 from nsmc_lib.particles import Particles
 
 Sample = Callable[[np.random.Generator, int], np.ndarray]
@@ -21,8 +22,14 @@ class Density(Protocol):
         """Only the entries where `wanted` is true need be filled."""
 
 
-def unchanged(value: Any, *_: Any) -> Any:
-    return value
+class Circle(NamedTuple):
+    """A periodic parameter."""
+
+    name: str
+    span: tuple[float, float]  # of its values
+    coordinate: int
+    low: float  # and high: the ends of that coordinate
+    high: float
 
 
 @dataclass(frozen=True)
@@ -34,16 +41,24 @@ class Space:
     to_parameters: Callable[[np.ndarray], np.ndarray] = unchanged  # rows, as the reader has them
     # Given a proposal and a number of chains, a faster proposal that gives chains of the same law.
     shortcut: Callable[[Any, int], Any] = unchanged
+    factors: tuple[Factor, ...] = ()  # of the prior
+    circles: tuple[Circle, ...] = ()
+
+    def log_prior(self, x: np.ndarray) -> np.ndarray:
+        self.density.fill_log_prior(np.ascontiguousarray(x), out := np.empty(x.shape[1]))
+        return out
+
+    def log_likelihood(self, x: np.ndarray) -> np.ndarray:
+        out, wanted = np.empty(x.shape[1]), np.ones(x.shape[1], dtype=bool)
+        self.density.fill_log_likelihood(np.require(x, requirements=["C", "W"]), wanted, out)
+        return out
 
     def draw(self, rng: np.random.Generator, n: int) -> Particles:
         x = columns_from(self.sample, rng, n)
-        particles = Particles(x, self.log_prior_of_draws(x), np.empty(n))
-        self.density.fill_log_likelihood(x, np.ones(n, dtype=bool), particles.log_likelihood)
-        return particles
+        return Particles(x, self.log_prior_of_draws(x), self.log_likelihood(x))
 
     def log_prior_of_draws(self, x: np.ndarray) -> np.ndarray:
-        log_prior = np.empty(x.shape[1])
-        self.density.fill_log_prior(x, log_prior)
+        log_prior = self.log_prior(x)
         usable = (log_prior > -np.inf) & np.isfinite(x).all(axis=0)
         if not usable.all():
             point = dict(zip(self.names, x[:, usable.argmin()].tolist(), strict=False))

@@ -1,1 +1,1 @@
-"""`estimate_evidence`: a tuned pilot, then independent runs of NS-SMC on its frozen schedule."""
+"""`estimate_evidence`: explore, fit a proposal, then pair importance sampling with NS-SMC."""

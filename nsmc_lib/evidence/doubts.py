@@ -2,51 +2,74 @@
 
 import numpy as np
 
-from nsmc_lib.evidence.pilot import Pilot
+from nsmc_lib.evidence.exploration import Findings
 from nsmc_lib.evidence.runs import Runs
-
-FEWEST_RUNS = 10
 
 
 def doubts_about(
-    pilot: Pilot, runs: Runs, shares: np.ndarray, error: float, target_error: float | None
+    findings: Findings,
+    runs: Runs,
+    shares: np.ndarray,
+    error: float,
+    hidden: float,
+    target_error: float | None,
 ) -> tuple[str, ...]:
-    doubts = []
+    """`shares` of Z has a row for importance sampling and one for NS-SMC, and a column a run."""
+    doubts, pilot, n_runs = [], findings.pilots[0], shares.shape[1]
+    leans_on_chains = max(shares[1].sum(), findings.uncovered) > 0.1
     if pilot.was_cut_short and pilot.unexplored > 1e-3:
         doubts.append(
             "The budget is too small: it ran out before the pilot had passed the bulk of the "
             "posterior, so the estimate is not to be trusted."
-        )
-    elif shares.size < FEWEST_RUNS:
-        doubts.append(
-            f"The budget is too small: it paid for only {shares.size} runs, so the error is not "
-            "to be trusted."
         )
     elif pilot.was_cut_short and pilot.unexplored > 1e-6:
         doubts.append(
             "The budget is too small to look far beyond the bulk of the posterior: a narrow, "
             "high peak there would have been missed."
         )
-    if shares.max() > max(0.4, 1.5 / shares.size):
+    elif len(findings.pilots) == 1 or findings.pilots[1].unexplored > 0.5:
         doubts.append(
-            f"One run of {shares.size} carries {shares.max():.0%} of the weight, so the error is "
-            "not to be trusted. Give a larger budget or a smaller target_error."
+            "The budget is too small for a second pilot to check the first: a mode may have been "
+            "missed."
         )
-    n_died = np.count_nonzero(runs.log_prior_masses[:, -1] == -np.inf)
-    if n_died > shares.size / 4:
+    elif (
+        hidden > 0.2
+        or findings.uncovered > 0.2
+        and runs.nested[0].n_chains < findings.guide.chain_variance
+    ):
         doubts.append(
-            f"The particles collapsed in {n_died} of {shares.size} runs, which died out before "
-            "the last level, so the estimate is not to be trusted."
+            "The pilots kept finding posterior mass that the proposal had missed, and NS-SMC did "
+            "not make up for it, so the estimate is not to be trusted. Give a larger budget."
         )
-    if pilot.has_collapsed:
+    if (most := shares.sum(axis=0).max()) > 0.4:
+        doubts.append(
+            f"One run of {n_runs} carries {most:.0%} of the weight, so the error is not to be "
+            "trusted. Give a larger budget or a smaller target_error."
+        )
+    n_died = sum(run.log_prior_masses[-1] == -np.inf for run in runs.nested)
+    if n_died > n_runs / 4 and leans_on_chains:
+        doubts.append(
+            f"The particles collapsed in {n_died} of {n_runs} runs, which died out before the "
+            "last level, so the estimate is not to be trusted."
+        )
+    if findings.is_rough:
         doubts.append(
             "The particles collapsed to the spacing of floats in some direction, so the estimate "
-            "is not to be trusted. A peak or a ridge may be narrower than a float."
+            "is not to be trusted. A peak or a ridge may be narrower than a float, or the "
+            "likelihood noisy."
         )
-    if pilot.least_accepted < 0.02:
+    if findings.guide.least_accepted < 0.02 and (
+        leans_on_chains or findings.proposal.prior_share == 1
+    ):
         doubts.append(
-            f"Moves are not accepted ({pilot.least_accepted:.1%} at the worst level), so the "
-            "estimate is not to be trusted. Is a parameter discrete, or the likelihood noisy?"
+            f"Moves are not accepted ({findings.guide.least_accepted:.1%} at the worst level), so "
+            "the estimate is not to be trusted. Is the likelihood noisy, or a parameter of a "
+            "`Prior` discrete? Give that one as a SciPy distribution."
+        )
+    if findings.flat_value is not None and findings.flat_value < -30:
+        doubts.append(
+            f"The log-likelihood was {findings.flat_value:g} at every point tried. If that stands "
+            "for zero, the estimate is not to be trusted: narrow the prior."
         )
     if target_error is not None and error > 1.5 * target_error:
         doubts.append(f"The error is {error:.2g}, which misses the target of {target_error:.2g}.")

@@ -5,7 +5,7 @@ import json
 import math
 import os
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "nsmc_lib.Estimate"
 
 
@@ -30,7 +30,8 @@ class Estimate:
     """An evidence, its standard error, and a weighted sample of the posterior.
 
     `levels` holds the T log thresholds. `log_prior_masses` and `shell_shares` have T + 1 entries:
-    the prior mass above the start of each shell, and its share of Z.
+    the prior mass above the start of each shell, and its share of Z. `importance_share` of Z came
+    from importance sampling, and the rest from NS-SMC. `periods` has the two ends of each angle.
     """
 
     log_evidence: float
@@ -44,28 +45,49 @@ class Estimate:
     levels: np.ndarray
     log_prior_masses: np.ndarray
     shell_shares: np.ndarray
+    importance_share: float = 0.0  # the defaults are for format 1, which has none of these
+    effective_sample_size: float = math.nan
+    periods: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         error = self.log_evidence_error
         decimals = min(1 - math.floor(math.log10(error)), 6) if 0 < error < 1 else 2
-        headline = (
+        lines = [
             f"log Z = {self.log_evidence:.{decimals}f} +/- {error:.{decimals}f}, from "
-            f"{self.run_log_evidences.size} runs of NS-SMC and {self.n_evaluations:,} "
-            "likelihood calls"
-        )
-        return "\n".join([headline, *(f"Warning: {doubt}" for doubt in self.warnings)])
+            f"{self.run_log_evidences.size} runs and {self.n_evaluations:,} likelihood calls",
+            f"Importance sampling carried {self.importance_share:.1%} of Z, and NS-SMC "
+            f"{abs(1 - self.importance_share):.1%}",
+        ]
+        if self.effective_sample_size > 0:
+            lines.append(
+                f"Effective size of the posterior sample: {self.effective_sample_size:,.0f}"
+            )
+        return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
 
     def summary(self) -> "pd.DataFrame":
-        """The posterior mean, standard deviation and quantiles: a row for each parameter."""
+        """The posterior mean, standard deviation and quantiles: a row for each parameter.
+
+        An angle is cut open opposite its circular mean, so its interval may pass an end.
+        """
         import pandas as pd
 
-        mean = self.weights @ self.samples
-        columns = {"mean": mean, "sd": np.sqrt(self.weights @ (self.samples - mean) ** 2)}
+        samples = self._unwrapped()
+        mean = self.weights @ samples
+        columns = {"mean": mean, "sd": np.sqrt(self.weights @ (samples - mean) ** 2)}
         for label, p in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
             columns[label] = np.quantile(
-                self.samples, p, axis=0, weights=self.weights, method="inverted_cdf"
+                samples, p, axis=0, weights=self.weights, method="inverted_cdf"
             )
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+
+    def _unwrapped(self) -> np.ndarray:
+        samples = self.samples.copy()
+        for name, (low, high) in self.periods.items():
+            angles, period = samples[:, self.names.index(name)], high - low
+            direction = np.angle(self.weights @ np.exp(2j * np.pi * (angles - low) / period))
+            cut = low + period * (direction / (2 * np.pi) % 1 - 0.5)
+            angles[:] = cut + (angles - cut) % period
+        return samples
 
     def draws(self, n: int = 4000, *, seed: checks.Seed = 0) -> np.ndarray:
         """n posterior draws of equal weight, in random order: shape (n, d)."""
@@ -77,7 +99,7 @@ class Estimate:
         """The marginals of the named parameters, or of all, singly and in pairs. Needs corner."""
         names = list(self.names) if names is None else [names] if isinstance(names, str) else names
         columns = [self.names.index(checks.choice("A name", name, self.names)) for name in names]
-        return plots.corner(self.samples[:, columns], self.weights, names)
+        return plots.corner(self._unwrapped()[:, columns], self.weights, names)
 
     def plot_diagnostics(self) -> "Figure":
         """log L and the shells' shares of Z, against log prior mass."""
@@ -97,7 +119,7 @@ class Estimate:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a NumPy archive, without pickle, to exactly this path."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
         header = {"kind": _KIND, "format": FORMAT}
         header |= {name: value for name, value in values.items() if name not in arrays}
@@ -115,6 +137,7 @@ class Estimate:
             values |= json.loads(values.pop("header").item())
             if values.pop("kind") == _KIND and values.pop("format") <= FORMAT:
                 values |= {key: tuple(values[key]) for key in ("names", "warnings")}
+                values["periods"] = {k: tuple(v) for k, v in values.get("periods", {}).items()}
                 return cls(**values)
         except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
             raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error

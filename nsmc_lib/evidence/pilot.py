@@ -1,103 +1,153 @@
-"""The adaptive run that settles every choice before the unbiased runs start."""
+"""An adaptive run of NS-SMC, which finds the posterior and a schedule that leads to it."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from nsmc_lib.evidence.chart import Chart
+from nsmc_lib.evidence.proposal import Points
+from nsmc_lib.evidence.survey import Survey
 from nsmc_lib.evidence.tuning import TunedKernel
-from nsmc_lib.model import Model, space_of
-from nsmc_lib.progress import Progress
-from nsmc_lib.result import Plan, Schedule, normalise
+from nsmc_lib.particles import Particles, join
+from nsmc_lib.result import Plan, Result, normalise
 from nsmc_lib.samplers import limits
 from nsmc_lib.samplers.ans_smc import climb
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint
 
 ALPHA = math.exp(-1)
-# Shares of Z that lie ahead. The pilot scouts far past the bulk, in case a spike hides there;
-# the final runs stop soon after it, since their last shell takes in whatever is left.
+# Shares of Z that lie ahead. The first pilot scouts far past the bulk, in case a spike hides
+# there; the final runs stop soon after it, since their last shell takes in whatever is left.
 _PAST_BULK, _SCOUTED, _LAST_LEVEL = 1e-3, 1e-10, 1e-2
-# Shares of a budget: the pilot's aim, and where it gives up scouting, and gives up altogether.
-_AIM, _END_SCOUTING, _END_PILOT = 0.4, 0.5, 0.65
-_FEWEST_CHAINS, _HITS_WANTED, _FLAT_TRIES = 30, 30, 20_000
-_AS_GOOD_AS_ZERO = -1e30  # a log-likelihood below this is a stand-in for -inf
+_END_SCOUTING, _END_PILOT = 0.5, 0.6  # shares of the budget, at which the first pilot gives up
+_POINTS_KEPT = 8000
 
 
 class Pilot(NamedTuple):
-    schedule: Schedule
-    n_evaluations: int
-    chain_cost: float  # evaluations for each chain of a final run
+    plan: Plan
+    points: Points
+    log_prior_masses: np.ndarray
+    n_chains: int
+    chain_cost: float  # likelihood calls for each chain of a final run
     chain_variance: float  # a guess at the variance of log Z, times the number of chains
     unexplored: float  # the share of Z that seemed to lie ahead when the pilot ended
     was_cut_short: bool
     least_accepted: float
-    has_collapsed: bool
 
 
-def run_pilot(model: Model, rng: np.random.Generator, budget: float, progress: Progress) -> Pilot:
-    d = model.ndim
-    most_steps, usual_levels = 16 + 2 * d, 15 + 3 * d
-    fewest = max(_FEWEST_CHAINS, 4 * d)  # so that the survivors span every direction
-    if budget < (least := 2 * fewest * (most_steps + 4)):
-        raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
-    n_chains = int(np.clip(_AIM * budget / (usual_levels * (5 + d)), fewest, max(2000, 40 * d)))
-    support, surveyed = _survey(model, rng, _AIM * budget)
-    oversampling = round(1 / support)
-    n_chains = min(n_chains, max(fewest, 100_000 // oversampling))
-    if n_chains * oversampling > _AIM * budget:
-        oversampling = max(int(_AIM * budget / n_chains), 1)
-    run = Run(model, n_chains, rng, None, "stratified", True, oversampling)
-    run.n_evaluations = surveyed
-    kernel = TunedKernel(most_steps)
-    unexplored, was_cut_short = 1.0, False
+class BentChart(Exception):
+    """The model's own coordinates suit it better than normal scores."""
+
+
+def fewest_chains(ndim: int) -> int:
+    return max(30, 4 * ndim)  # so that the survivors span every direction
+
+
+def points_of(result: Result) -> Points:
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(result.weights) + result.log_evidence
+    return Points(result.samples.T, result.log_likelihoods, log_weights)
+
+
+class _Run(Run):
+    first: Particles
+
+    def draw(self) -> Particles:
+        self.n_evaluations += self.first.n
+        return self.first
+
+
+def run_pilot(
+    chart: Chart,
+    rng: np.random.Generator,
+    survey: Survey,
+    most_chains: int,
+    allowance: float,
+    depth: float,
+    earlier: Pilot | None = None,
+) -> Pilot:
+    """Sizes each level so that about `depth` of them cost `allowance` calls."""
+    space, calls, fewest = chart.space, chart.calls, fewest_chains(chart.space.ndim)
+    end, oversampling = calls.count + allowance, max(int(ALPHA / survey.support), 1)
+    n_chains = int(np.clip(allowance / (4 * depth), fewest, most_chains))
+    run = _Run(space, n_chains, rng, None, "stratified", True, oversampling)
+    n_first = int(
+        min(n_chains * oversampling, max(survey.draws.n, 100_000), max(allowance / 3, fewest))
+    )
+    first = [] if earlier else [survey.draws]
+    if (more := n_first - sum(draws.n for draws in first)) > 1:
+        first.append(space.draw(rng, more))
+    run.first = join(first)
+    kernel = TunedKernel(16 + 2 * space.ndim)
+    unexplored, was_cut_short, sizes = 1.0, False, [n_chains]
 
     def is_done(threshold: Constraint, remaining: float) -> bool:
         nonlocal unexplored, was_cut_short
-        progress.update(f"Pilot: level {len(run.moves)}, {run.n_evaluations:,} likelihood calls")
         unexplored = 1.0 if math.isnan(remaining) else remaining
-        kernel.is_scouting = is_scouting = unexplored < _PAST_BULK
-        # Many chains are needed only while small modes may still be found, or lost.
-        is_late = is_scouting or len(run.moves) > 2 * usual_levels
-        run.n = min(n_chains, max(400, 20 * d)) if is_late else n_chains
-        was_cut_short = run.n_evaluations > budget * (_END_SCOUTING if is_scouting else _END_PILOT)
-        return unexplored < _SCOUTED or was_cut_short
+        is_past = unexplored < _PAST_BULK
+        if not earlier and unexplored > 0.5 and chart.is_bent(kernel.survivors.x):
+            raise BentChart
+        if _is_exhausted(chart, run, kernel.survivors, remaining):
+            return True
+        if earlier:
+            was_cut_short = calls.count > end + min(allowance / 2, calls.left / 4)
+            return was_cut_short or (is_past and threshold >= earlier.plan.targets[-1])
+        was_cut_short = calls.count > calls.budget * (_END_SCOUTING if is_past else _END_PILOT)
+        return was_cut_short or unexplored < _SCOUTED
 
-    result = climb(run, kernel, ALPHA, is_done)
-    if result.log_evidence == -math.inf:
-        raise limits.zero_everywhere(run.n_evaluations)
+    def resize(threshold: Constraint, remaining: float) -> bool:
+        if is_done(threshold, remaining):
+            return True
+        t, level = len(run.moves), kernel.levels[-1]
+        to_go = (
+            max(depth - t, t / 4 + 4)
+            if unexplored > 0.5
+            else math.log(unexplored / _PAST_BULK + 1) + 2
+        )
+        is_scouting = unexplored < _PAST_BULK
+        a_level = max(end - calls.count, allowance / 8) / (
+            to_go + (0 if earlier else 4) + 10 * is_scouting
+        )
+        a_step = max(level.evaluations_a_step, 0.2)
+        # Many chains are needed only while small modes may still be found, or lost.
+        most = min(most_chains, 10 * fewest) if is_scouting or t > 2 * depth + 30 else most_chains
+        steps = level.move.n_steps / (4 if is_scouting else 1)
+        run.n = int(np.clip(a_level / (a_step * (max(steps, 3) + 0.75)), fewest, most))
+        kernel.step_limit = min(a_level / (run.n * a_step), steps if is_scouting else math.inf)
+        if not is_scouting:
+            sizes.append(run.n)
+        return False
+
+    kernel.step_limit = allowance / (depth * n_chains)
+    result = climb(run, kernel, ALPHA, resize)
+    if result.log_evidence == -math.inf and not earlier:
+        raise limits.zero_everywhere(calls.count)
 
     ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
     levels = kernel.levels[: max(int(np.sum(ahead > _LAST_LEVEL)), 1)]
     targets, moves = tuple(run.targets[: len(levels)]), tuple(level.move for level in levels)
-    schedule = Schedule(Plan(targets, moves, "stratified", True, oversampling))
-    costs = [level.move.n_steps * level.evaluations_a_step for level in levels]
     return Pilot(
-        schedule,
-        run.n_evaluations,
-        chain_cost=float(oversampling + sum(costs)),
+        Plan(targets, moves, "stratified", True, oversampling),
+        points_of(result).thinned(_POINTS_KEPT, rng),
+        result.log_prior_masses[: len(levels) + 1],
+        n_chains=int(np.median(sizes)),
+        chain_cost=oversampling + sum(one.move.n_steps * one.evaluations_a_step for one in levels),
         chain_variance=(1 / ALPHA - 1) * (1 + float(ahead @ ahead)),
         unexplored=unexplored,
         was_cut_short=was_cut_short,
         least_accepted=min(level.accepted for level in levels),
-        has_collapsed=any(level.thinnest < 8 * np.finfo(float).eps for level in levels),
     )
 
 
-def _survey(model: Model, rng: np.random.Generator, allowance: float) -> tuple[float, int]:
-    """The share of the prior where L rises above its floor, and the draws that it took to tell.
-
-    MCMC has nothing to climb on a floor, so a small share is crossed by drawing more points.
-    """
-    values = space_of(model).draw(rng, 100).log_likelihood
-    while True:
-        floor = values.min()
-        hits, is_zero = np.count_nonzero(values > floor), floor < _AS_GOOD_AS_ZERO
-        most = min(limits.MAX_ZERO_TRIES if is_zero else _FLAT_TRIES, allowance)
-        more = int(min(values.size, most - values.size))
-        if hits >= _HITS_WANTED or more < 1:
-            break
-        values = np.append(values, space_of(model).draw(rng, more).log_likelihood)
-    if is_zero and not hits:
-        raise limits.zero_everywhere(values.size)
-    return hits / values.size or 1.0, values.size
+def _is_exhausted(chart: Chart, run: Run, particles: Particles, remaining: float) -> bool:
+    """Scores can resolve more than the floats that the likelihood is given."""
+    if (
+        not chart.scores.size
+        or not particles.log_likelihood.max() > particles.log_likelihood.min() + 0.01
+    ):
+        return False
+    x = chart.to_model(particles.x)
+    if len(run.moves) < 100:  # until then, tiny values come from the prior and not from a pole
+        x[np.abs(x).max(axis=1) < 1e-130] = 0
+    return limits.is_exhausted(run, particles._replace(x=x), 0.0, remaining)

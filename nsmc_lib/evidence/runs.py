@@ -1,65 +1,142 @@
-"""Independent runs of NS-SMC on one schedule, each cut down to what the estimate keeps."""
+"""The unbiased runs. With w = prior x likelihood / proposal and a cap c that is fixed beforehand,
 
-import time
-from dataclasses import replace
+    Z = (proposal's mean of min(w, c)) + (integral of prior x likelihood x max(1 - c / w, 0)).
+
+Each run estimates the first term by importance sampling and the second by NS-SMC.
+"""
+
+import functools
+import math
 from typing import NamedTuple
 
-import joblib
 import numpy as np
 
-from nsmc_lib.progress import Progress
-from nsmc_lib.result import Schedule
+from nsmc_lib.evidence.constant import prior_constant
+from nsmc_lib.evidence.exploration import Findings
+from nsmc_lib.evidence.pilot import points_of
+from nsmc_lib.evidence.proposal import Points, pooled
+from nsmc_lib.result import Plan, Schedule
 from nsmc_lib.samplers.ns_smc import ns_smc
-from nsmc_lib.samplers.resampling import resample
-from nsmc_lib.space import Space, unchanged
-from nsmc_lib.stream import stream_from
+
+_TOGETHER, _BATCH = 1000, 20_000  # chains, and draws, that are in memory at once
+_POINTS_KEPT, _POINTS_JUDGED = 20_000, 4000
+
+
+class Sizes(NamedTuple):
+    n_runs: int
+    n_chains: int  # in each run
+    n_draws: float  # in all
+
+
+class Nested(NamedTuple):
+    """One run of NS-SMC."""
+
+    points: Points  # for the second term
+    log_term: float
+    log_evidence: float  # its own estimate of all of Z
+    log_prior_masses: np.ndarray
+    n_chains: int
+
+
+class Drawn(NamedTuple):
+    """One run of importance sampling. The sums are relative to the guess at Z."""
+
+    points: Points
+    term: float
+    variance: float  # of `term`
+    excess: float  # what the cap cut off
 
 
 class Runs(NamedTuple):
-    """Each field has a run on its first axis."""
-
-    log_evidences: np.ndarray
-    n_evaluations: np.ndarray
-    draws: np.ndarray  # of equal weight within a run, before any prior transform
-    log_prior_masses: np.ndarray
-    shell_log_evidences: np.ndarray
+    nested: list[Nested]
+    drawn: list[Drawn]
+    plan: Plan
+    n_draws: float
+    constant_variance: float  # relative, of the constant that normalises the prior
 
 
-class Runner(NamedTuple):
-    space: Space
-    schedule: Schedule
-    rng: np.random.Generator
-    workers: int
-    progress: Progress
+def make_runs(findings: Findings, sizes: Sizes, rng: np.random.Generator) -> Runs:
+    """The cost of earlier runs may set the size of later ones.
 
-    def run(self, label: str, n_runs: int, n_chains: int, n_draws: int = 1) -> Runs:
-        # Only the draws that are kept need the prior transform, which may be slow.
-        space = replace(self.space, to_parameters=unchanged)
-        seeds = np.random.SeedSequence(self.rng.integers(2**63, size=2).tolist()).spawn(n_runs)
-        calls = (joblib.delayed(_run)(space, self.schedule, n_chains, n_draws, s) for s in seeds)
-        # Without max_nbytes=None, large arrays would reach the workers read-only.
-        pool = joblib.Parallel(self.workers, return_as="generator", max_nbytes=None)
-        rows, began, settled = [], 0.0, 2 * self.workers  # the first runs start and compile
-        for done, row in enumerate(pool(calls), 1):
-            rows.append(row)
-            began = time.monotonic() if done <= settled else began
-            pace = (time.monotonic() - began) / (done - settled) if done >= 2 * settled else 0
-            self.progress.update(f"{label}: {done} of {n_runs}", pace * (n_runs - done))
-        return Runs(*map(np.array, zip(*rows, strict=True)))
+    Each is unbiased whatever came before it, and all weigh the same, so their mean is too.
+    """
+    calls, proposal = findings.chart.calls, findings.proposal
+    log_cap = findings.log_evidence + math.log(sizes.n_draws) / 2
+    calls.stage = "NS-SMC runs"
+    plan, nested = nested_runs(findings, sizes, log_cap, rng)
+
+    log_correction, variance = 0.0, 0.0
+    if not findings.chart.is_normalised and proposal.prior_share < 1:
+        n = int(np.clip(2 * sizes.n_draws, 50_000, 2_000_000))
+        log_constant, variance = prior_constant(proposal.space, rng, n) or (
+            proposal.log_constant,
+            1.0,
+        )
+        log_correction = log_constant - proposal.log_constant
+
+    calls.stage, drawn, paid = "Importance sampling", [], 1.0
+    for to_go in range(sizes.n_runs, 0, -1):
+        # Draws outside the prior's support are free, so a budget may buy more than were planned.
+        wanted = (2 if calls.expected == calls.budget else 1) * sizes.n_draws / sizes.n_runs
+        affordable = min(calls.left / to_go / paid, calls.left - 2 * to_go + 2)
+        n, before = max(int(min(wanted, affordable)), 2), calls.count
+        drawn.append(
+            _draw(findings, n, log_cap, log_correction, _POINTS_KEPT // sizes.n_runs + 1, rng)
+        )
+        paid = max((calls.count - before) / n, 0.5)
+    return Runs(nested, drawn, plan, sizes.n_draws, variance)
 
 
-def _run(
-    space: Space, schedule: Schedule, n_chains: int, n_draws: int, seed: np.random.SeedSequence
-) -> tuple:
-    rng = np.random.default_rng(seed)
-    result = ns_smc(space, schedule, n_chains, seed=rng)
-    weights = result.weights if result.weights.any() else np.ones(result.weights.size)
-    draws = result.samples[resample(weights, n_draws, "stratified", stream_from(rng))]
-    unreached = np.full(len(schedule) + 1 - result.log_prior_masses.size, -np.inf)
-    return (
-        result.log_evidence,
-        result.n_evaluations,
-        draws,
-        np.append(result.log_prior_masses, unreached),
-        np.append(result.shell_log_evidences, unreached),
+def nested_runs(
+    findings: Findings, sizes: Sizes, log_cap: float, rng: np.random.Generator
+) -> tuple[Plan, list[Nested]]:
+    """In waves that the budget could pay for even if no proposal were turned away for free."""
+    chart, plan, runs = findings.chart, findings.guide.plan, list[Nested]()
+    end = chart.calls.budget - min(sizes.n_draws / 2, chart.calls.left / 8) - 2 * sizes.n_runs
+    room = (end - chart.calls.count) / sizes.n_runs  # for one chain of each run
+    oversampling = max(int(min(plan.oversampling, room / 2)), 1)
+    costs = oversampling + np.cumsum([0] + [move.n_steps for move in plan.moves])
+    n_levels = max(int(np.searchsorted(costs, room, side="right")) - 1, 0)
+    plan = plan._replace(
+        targets=plan.targets[:n_levels], moves=plan.moves[:n_levels], oversampling=oversampling
+    )
+
+    def run(n_chains: int, rng: np.random.Generator) -> Nested:
+        result = ns_smc(chart.space, Schedule(plan), n_chains, seed=rng)
+        points = findings.proposal.beyond(points_of(result).thinned(_POINTS_JUDGED, rng), log_cap)
+        masses = np.append(result.log_prior_masses, np.full(n_levels, -np.inf))[: n_levels + 1]
+        kept = points.thinned(_POINTS_KEPT // sizes.n_runs + 1, rng)
+        return Nested(kept, points.log_total, result.log_evidence, masses, n_chains)
+
+    while to_go := sizes.n_runs - len(runs):
+        affordable = (end - chart.calls.count) / costs[n_levels]  # chains, at the worst
+        expected = affordable * costs[n_levels] / min(findings.guide.chain_cost, costs[n_levels])
+        n_chains = max(int(min(sizes.n_chains, expected / to_go, affordable - to_go + 1)), 1)
+        n_runs = int(np.clip(min((affordable - to_go) / n_chains, _TOGETHER / n_chains), 1, to_go))
+        seeds = rng.integers(2**63, size=(n_runs, 2))
+        tasks = [functools.partial(run, n_chains, np.random.default_rng(seed)) for seed in seeds]
+        runs += chart.log_likelihood.together(tasks)
+    return plan, runs
+
+
+def _draw(
+    findings: Findings,
+    n: int,
+    log_cap: float,
+    log_correction: float,
+    n_kept: int,
+    rng: np.random.Generator,
+) -> Drawn:
+    kept, total, squares, excess = [], 0.0, 0.0, 0.0
+    for start in range(0, n, _BATCH):
+        points, n_prior = findings.proposal.draw(rng, min(_BATCH, n - start))
+        log_weights = np.minimum(points.log_weights, log_cap)
+        over = np.minimum(points.log_weights - findings.log_evidence, 100)
+        excess += np.maximum(np.exp(over) - math.exp(log_cap - findings.log_evidence), 0).sum() / n
+        log_weights[n_prior:] += log_correction  # a draw from the prior needs no constant
+        weights = np.exp(log_weights - findings.log_evidence)
+        total, squares = total + weights.sum() / n, squares + weights @ weights / n
+        kept.append(points._replace(log_weights=log_weights - math.log(n)).thinned(n_kept, rng))
+    return Drawn(
+        pooled(kept).thinned(n_kept, rng), total, max(squares - total**2, 0) / (n - 1), excess
     )

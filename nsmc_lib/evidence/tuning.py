@@ -1,5 +1,6 @@
 """Choosing each level's proposals and steps from how far particles jump, as in Section 7."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from nsmc_lib.samplers.targets import Target
 _FEWEST_STEPS = 3
 _TOTAL_JUMP = 1.6  # of a chain at one level, where an independent draw would jump 1
 _LEAST_ACCEPTED = 0.12  # rare long jumps can score well, yet leave most particles where they were
-_PROBES = 100  # particles that try a proposal
+_PROBES = 16, 100  # particles that try a proposal: a quarter of the chains, within these bounds
 
 
 class Trial(NamedTuple):
@@ -30,26 +31,28 @@ class Level(NamedTuple):
     move: Move
     accepted: float
     evaluations_a_step: float
-    thinnest: float  # the clusters' least width in any direction, relative to the coordinates
 
 
 class TunedKernel:
     """Tries proposals on copies of the particles, and records in `levels` what it chose.
 
-    While `is_scouting`, the pilot itself takes fewer steps than it recommends.
+    The pilot itself takes no more than `step_limit` steps, whatever it recommends.
     """
 
     def __init__(self, most_steps: int) -> None:
-        self.most_steps, self.is_scouting = most_steps, False
+        self.most_steps, self.step_limit = most_steps, math.inf
+        self.survivors: Particles  # a few, of the latest level
         self.levels: list[Level] = []
         self._scale = 1.5
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        if self.levels and not self.is_scouting:
+        if self.levels:
             self._refit_previous(run, particles)
         mixture = fit_mixture(run, particles, weights)
         walk = mixture.walk(1.0)
-        starts = particles.take(resample(weights, min(run.n, _PROBES), "stratified", run.stream))
+        self.survivors = particles.take(resample(weights, 300, "stratified", run.stream))
+        n_probes = int(np.clip(run.n // 4, *_PROBES))
+        starts = particles.take(resample(weights, n_probes, "stratified", run.stream))
 
         def scaled(scale: float) -> Proposal:
             return walk._replace(scale=walk.scale * scale)
@@ -70,10 +73,8 @@ class TunedKernel:
         jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
         n_steps = int(np.clip(np.ceil(_TOTAL_JUMP / (jump + 1e-9)), _FEWEST_STEPS, self.most_steps))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
-        magnitudes = np.median(np.abs(starts.x), axis=1) + np.finfo(float).tiny
-        thinnest = 1 / np.max(magnitudes / walk.root.diagonal())
-        self.levels.append(Level(move, accepted, evaluations, thinnest))
-        return move._replace(n_steps=max(n_steps // 4, _FEWEST_STEPS)) if self.is_scouting else move
+        self.levels.append(Level(move, accepted, evaluations))
+        return move._replace(n_steps=int(max(min(n_steps, self.step_limit), _FEWEST_STEPS)))
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:
         """The moved particles show the last level's shape better than its survivors did."""

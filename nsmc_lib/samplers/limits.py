@@ -33,10 +33,17 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
         )
     j, width = collapsed_coordinate(particles.x)
     if j >= 0 and remaining > (1e-6 if width < _TINY else 1e-3):
+        cause = (
+            "The evidence may be infinite, a peak narrower than a float, or the particles too few."
+        )
+        if abs(particles.x[j, 0] - 1) < 1e-12:
+            cause += (
+                " With a UnitCube, they are at the cube's edge, which floats resolve only to "
+                "1e-16: use a SciPy prior, or flip the transform so that this tail is at u = 0."
+            )
         raise ConvergenceError(
             f"The run did not converge: the particles collapsed in parameter {j}, to a width of "
-            f"{width:.1e}, while {ahead}, so the estimate is not to be trusted. The evidence may "
-            "be infinite, a peak narrower than a float, or the particles too few."
+            f"{width:.1e}, while {ahead}, so the estimate is not to be trusted. {cause}"
         )
     return j >= 0
 

@@ -38,19 +38,24 @@ class Mixture:
             degrees=4 + 2 * (len(x) // 4),  # particles stick wherever the tails are too light
         )
 
-    def refined(self, x: np.ndarray) -> Self:
+    def refined(self, x: np.ndarray, weights: np.ndarray | None = None) -> Self:
         """One EM step towards the points. The wide component stays as it is."""
-        parts = [self._explain(batch) for batch in _batches(x)]
-        memberships, distances = (np.hstack([part[j] for part in parts]) for j in (1, 2))
+        _, memberships, distances = self.explain(x)
         pulls = memberships * (self.degrees + len(x)) / (self.degrees + distances)
+        counts = memberships[:-1].sum(axis=1) + len(x)
+        memory = len(x) if weights is None else len(x) + len(x) ** 2 / 4
+        if weights is not None:  # each component's weights are scaled to their effective number
+            weighted = memberships * weights
+            counts = weighted[:-1].sum(axis=1) + 1e-300
+            squares = np.einsum("ki,ki->k", weighted, weighted) + 1e-300
+            pulls *= weights * (weighted.sum(axis=1) / squares)[:, None]
         means, roots = self.means.copy(), self.roots.copy()
         for k, pull in enumerate(pulls[:-1]):
-            # The old component counts as d more points, which keeps a starved one from collapsing.
+            # The old component counts as more points, which keeps a starved one from collapsing.
             old = means[k][:, None] + len(x) ** 0.5 * np.hstack([roots[k], -roots[k]])
             (near,) = (pull > 1e-3).nonzero()
-            weights = np.append(pull[near], np.full(2 * len(x), 0.5))
-            means[k], roots[k] = mean_and_root(np.hstack([x.take(near, axis=1), old]), weights)
-        counts = memberships[:-1].sum(axis=1) + len(x)
+            pull = np.append(pull[near], np.full(2 * len(x), memory / (2 * len(x))))
+            means[k], roots[k] = mean_and_root(np.hstack([x.take(near, axis=1), old]), pull)
         shares = np.append((1 - self.shares[-1]) * counts / counts.sum(), self.shares[-1])
         return replace(self, shares=shares, means=means, roots=roots)
 
@@ -65,8 +70,11 @@ class Mixture:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self._explain(batch)[0] for batch in _batches(x)])
 
-    def _explain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def explain(self, x: np.ndarray) -> list[np.ndarray]:
         """Each point's log density, and its membership of and squared distance from each part."""
+        return [np.hstack(part) for part in zip(*map(self._explain, _batches(x)), strict=True)]
+
+    def _explain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return _explain(self.shares, self.means, self.roots, self.degrees, x)
 
 

@@ -1,0 +1,96 @@
+"""The coordinates in which an estimate is made. Points are columns.
+
+Where the prior has a quantile function they are its normal scores, so that bounds, decades and
+heavy tails vanish. An angle keeps its own coordinate, turned so that the seam is far from its mode.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from nsmc_lib.evidence.calls import Calls, Lockstep
+from nsmc_lib.factors import Factor, standard_normal
+from nsmc_lib.prior import Product
+from nsmc_lib.samplers.kernels.clusters import cluster_of
+from nsmc_lib.space import Space
+
+_BENT = 3.0  # in log volume: how much tighter a Gaussian must fit without scores
+
+
+class Chart:
+    """`space` is the model in these coordinates. `centre` is a point of the model's own."""
+
+    def __init__(
+        self, model: Space, calls: Calls, in_scores: bool = True, centre: np.ndarray | None = None
+    ) -> None:
+        self.model, self.calls, self._in_scores = model, calls, in_scores
+        self._own = Product(model.factors)
+        self._scored: list[tuple[Factor, slice]] = []
+        self._kept: list[tuple[Factor, slice]] = []
+        for factor, part in self._own.parts:
+            is_angle = any(part.start <= circle.coordinate < part.stop for circle in model.circles)
+            is_scored = in_scores and factor.from_scores and not is_angle
+            (self._scored if is_scored else self._kept).append((factor, part))
+        columns = [j for _, part in self._scored for j in range(part.start, part.stop)]
+        self.scores = np.array(columns, dtype=np.intp)
+        self._normal = standard_normal(self.scores.size)
+        self._turns = [
+            (circle, centre[circle.coordinate] - (circle.low + circle.high) / 2)
+            for circle in model.circles
+            if centre is not None
+        ]
+        self.is_normalised = all(factor.is_normalised for factor in model.factors)
+        self.log_likelihood = Lockstep(lambda z: calls.evaluate(self.to_model(z)))
+        self.space = Space(model.ndim, model.names, self._sample, self)
+
+    def centred_on(self, z: np.ndarray) -> Self:
+        return type(self)(self.model, self.calls, self._in_scores, self.to_model(z[:, None])[:, 0])
+
+    def to_model(self, z: np.ndarray) -> np.ndarray:
+        x = self._turned(z, 1)
+        for factor, part in self._scored if x.size else ():
+            x[part] = factor.from_scores(z[part].T).T  # type: ignore[misc]
+        return x
+
+    def from_unturned(self, z: np.ndarray) -> np.ndarray:
+        return self._turned(z, -1)
+
+    def is_bent(self, z: np.ndarray) -> bool:
+        """Whether scores curve a thin, straight ridge of these points, or blur their digits."""
+        z = np.unique(z, axis=1)
+        if not self.scores.size or self.model.circles or z.shape[1] < 2 * len(z) + 10:
+            return False
+        x = self.to_model(z)
+        with np.errstate(all="ignore"):
+            log_jacobian = np.mean(self.model.log_prior(x) - self.space.log_prior(z))
+            gain = _log_volume(z) - _log_volume(x) - log_jacobian
+            is_blurred = np.ptp(z, axis=1) < 1e-11
+            is_finer = np.ptp(x, axis=1) > 1e-9 * np.abs(x).max(axis=1)
+        return bool(np.inf > gain > _BENT + len(z) / 4 or np.any(is_blurred & is_finer))
+
+    def fill_log_prior(self, z: np.ndarray, out: np.ndarray) -> None:
+        out[:] = self._normal.log_density(z[self.scores].T)
+        x = self._turned(z, 1) if self._turns else z
+        for factor, part in self._kept:
+            out += np.fmax(factor.log_density(x[part].T), -np.inf)
+
+    def fill_log_likelihood(self, z: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
+        out[wanted] = self.log_likelihood(z[:, wanted])
+
+    def _sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        z = np.empty((self.model.ndim, n))
+        z[self.scores] = self._normal.sample(rng, n).T
+        for factor, part in self._kept:
+            z[part] = factor.sample(rng, n).T
+        return self._turned(z, -1).T
+
+    def _turned(self, z: np.ndarray, sign: int) -> np.ndarray:
+        x = z.copy()
+        for (_, _, j, low, high), turn in self._turns:
+            turned = low + (z[j] - low + sign * turn) % (high - low)
+            x[j] = np.where((z[j] >= low) & (z[j] <= high), np.minimum(turned, high), z[j])
+        return x
+
+
+def _log_volume(x: np.ndarray) -> float:
+    return np.log(cluster_of(x, 1.0).root.diagonal()).sum() if np.abs(x).max() < 1e100 else np.inf

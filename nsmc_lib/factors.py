@@ -1,0 +1,222 @@
+"""The independent parts of a prior, and how each kind of SciPy distribution becomes one.
+
+A *normal score* is the z with Phi(z) = F(x). In scores every prior is standard normal, whatever
+its scale, bounds or tails. Points are rows here.
+"""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nsmc_lib.checks import ModelError
+
+Map = Callable[[np.ndarray], np.ndarray]
+_LARGEST = 1e300  # stands for a quantile that overflows
+_WAYS_ROUND = {
+    "wishart": "give Cholesky's factor a `chi` diagonal and normal entries below it",
+    "fisher": "give it angles, marked `periodic`, and put the density into the likelihood",
+}
+
+
+def unchanged(value: Any, *_: Any) -> Any:
+    return value
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`width` adjacent coordinates of the space that the samplers explore."""
+
+    width: int
+    sample: Callable[[np.random.Generator, int], np.ndarray]
+    log_density: Map
+    from_scores: Map | None = None  # None if there is no quick and accurate quantile function
+    values: Map = unchanged  # the coordinates, as the likelihood sees them
+    is_normalised: bool = True
+
+
+def standard_normal(width: int, values: Map = unchanged) -> Factor:
+    def log_density(z: np.ndarray) -> np.ndarray:
+        return -0.5 * ((z * z).sum(axis=1) + width * np.log(2 * np.pi))
+
+    return Factor(width, lambda rng, n: rng.standard_normal((n, width)), log_density, None, values)
+
+
+def uniform(low: Any, high: Any, width: int = 1) -> Factor:
+    def log_density(x: np.ndarray) -> np.ndarray:
+        return np.where((x > low) & (x < high), -np.log(high - low), -np.inf).sum(axis=1)
+
+    def from_scores(z: np.ndarray) -> np.ndarray:
+        tail = (high - low) * special.ndtr(-np.abs(z))
+        return np.clip(np.where(z < 0, low + tail, high - tail), *_just_inside(low, high))
+
+    return Factor(
+        width, lambda rng, n: rng.uniform(low, high, (n, width)), log_density, from_scores
+    )
+
+
+def factor_of(name: str, given: Any) -> Factor:
+    """What a prior's dict or list holds for one name."""
+    from scipy import stats
+
+    problem, kind = f"The prior of parameter {name!r}", type(given).__name__
+    if isinstance(given, numbers.Real) and np.isfinite(float(given)):
+        return standard_normal(0, lambda z: np.full((len(z), 1), float(given)))
+    if isinstance(given, stats.gaussian_kde):
+        return Factor(given.d, lambda rng, n: given.resample(n, rng).T, lambda x: given.logpdf(x.T))
+    is_own_family = isinstance(given, stats.rv_continuous | stats.rv_discrete) and not given.numargs
+    if is_own_family and getattr(stats, given.name, None) is not given:  # a histogram, say
+        given = given()
+    if not (hasattr(given, "logpdf") or hasattr(given, "logpmf")):
+        raise ModelError(
+            f"{problem} is not a SciPy distribution or a finite number. For a range, write "
+            "stats.uniform(low, high - low). For a prior transform, use UnitCube(transform, ndim)."
+        )
+    if callable(given):
+        raise ModelError(f"{problem} is not frozen: write stats.norm(0, 1), not stats.norm")
+    way_round = next((way for word, way in _WAYS_ROUND.items() if word in kind), None)
+    if (
+        way_round
+        or "matrix" in kind
+        or not hasattr(given, "support" if _is_discrete(given) else "logpdf")
+    ):
+        raise ModelError(
+            f"{problem} draws matrices, directions or vectors of counts, whose entries can't move "
+            f"freely. Build it from free parameters: {way_round or 'use a UnitCube, say'}."
+        )
+    try:
+        with np.errstate(all="ignore"):
+            factor = _dirichlet(given.alpha) if kind == "dirichlet_frozen" else _any_other(given)
+            draws = factor.sample(np.random.default_rng(0), 64)
+            usable = np.all(factor.log_density(draws).reshape(64) > -np.inf)
+            usable &= np.isfinite(factor.values(draws)).all()
+    except Exception as error:
+        raise ModelError(f"{problem} can't be sampled and evaluated: {error}") from error
+    if not usable:
+        raise ModelError(f"{problem} has zero density at its own draws; check its arguments")
+    return factor
+
+
+def _is_discrete(given: Any) -> bool:
+    # SciPy's newer random variables have both methods.
+    bases = [base.__name__ for base in type(given).__mro__]
+    return not hasattr(given, "logpdf") or "DiscreteDistribution" in bases
+
+
+def _any_other(given: Any) -> Factor:
+    is_elementwise = hasattr(given, "support")
+    shape = np.shape(given.support()[0]) if is_elementwise else ()
+    family = getattr(given, "dist", None)
+    name = getattr(family, "name", None) if type(family).__module__.startswith("scipy") else None
+
+    def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        if hasattr(given, "rvs"):
+            return np.reshape(given.rvs(size=(n, *shape), random_state=rng), (n, -1))
+        return np.reshape(given.sample(n, rng=rng), (n, -1))
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        values = given.logpdf(x)
+        if name == "vonmises":  # its density repeats for ever, but its draws do not
+            values = np.where(np.abs(x) <= np.pi, values, -np.inf)
+        return np.reshape(values, (len(x), -1)).sum(axis=1)
+
+    width = sample(np.random.default_rng(0), 64).shape[1]
+    if not is_elementwise:
+        is_scipys = type(given).__module__.startswith("scipy")
+        return Factor(width, sample, log_density, is_normalised=is_scipys)
+    if _is_discrete(given):
+        return standard_normal(
+            width, _quantiles(given) if shape or _is_quick(given) else _table(given)
+        )
+    # A call to SciPy costs 50 microseconds, so the two commonest families are written out.
+    if name == "uniform":
+        low, high = given.support()
+        box = uniform(low, high, width)
+        return Factor(width, sample, box.log_density, box.from_scores)
+    if name == "norm":
+        mean, sd = given.mean(), given.std()
+
+        def log_normal_density(x: np.ndarray) -> np.ndarray:
+            z = (x - mean) / sd
+            return (-0.5 * z * z - np.log(sd * np.sqrt(2 * np.pi))).sum(axis=1)
+
+        return Factor(width, sample, log_normal_density, lambda z: mean + sd * z)
+    if not _is_quick(given):
+        return Factor(width, sample, log_density)
+    quantiles = _quantiles(given)
+    outer, far, further = (quantiles(np.full((2, width), z) * [[-1], [1]]) for z in (6, 8.5, 9))
+    if np.any((np.abs(outer) >= _LARGEST) | (np.abs(outer) <= 1 / _LARGEST)):
+        return standard_normal(width, quantiles)  # its own draws would overflow, or round to zero
+    lacks_tail = np.any((far == further) & (np.abs(far) >= _LARGEST) & (np.abs(outer) < 1e50))
+    return Factor(width, sample, log_density, None if lacks_tail else quantiles)
+
+
+def _is_quick(given: Any) -> bool:
+    """Whether its family has a quantile function. SciPy's stand-in takes a millisecond a point."""
+    if not hasattr(given, "dist"):
+        return hasattr(given, "icdf") and not hasattr(given, "components")
+    owner = next(base for base in type(given.dist).__mro__ if "_ppf" in vars(base))
+    return (
+        owner.__name__ not in ("rv_continuous", "rv_discrete") and "vonmises" not in given.dist.name
+    )
+
+
+def _just_inside(low: Any, high: Any) -> tuple[Any, Any]:
+    inside = np.nextafter(low, high), np.nextafter(high, low)
+    return np.fmax(inside[0], -_LARGEST), np.fmin(inside[1], _LARGEST)
+
+
+def _quantiles(given: Any) -> Map:
+    lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
+    low, high = given.support() if _is_discrete(given) else _just_inside(*given.support())
+
+    def from_scores(z: np.ndarray) -> np.ndarray:
+        z = np.clip(z, -37, 37)
+        is_high = z > 2.5  # where 1 - Phi(z) would lose digits
+        with np.errstate(all="ignore"):
+            x = np.array(lower(special.ndtr(np.minimum(z, 2.5))), dtype=float)
+            if (rows := is_high.any(axis=1)).any():
+                x[is_high] = upper(special.ndtr(-np.maximum(z[rows], 2.5)))[is_high[rows]]
+        return np.clip(np.where(np.isnan(x), np.where(z > 0, high, low), x), low, high)
+
+    return from_scores
+
+
+def _table(given: Any) -> Map:
+    """Quantiles of a discrete distribution, looked up among its first few thousand values."""
+    values = given.ppf(1e-15) + np.arange(4096.0)
+    cdf, beyond = given.pmf(values).cumsum(), _quantiles(given)
+
+    def from_scores(z: np.ndarray) -> np.ndarray:
+        rows = np.searchsorted(cdf, special.ndtr(z))
+        x, is_beyond = (
+            values[np.minimum(rows, values.size - 1)],
+            (rows == values.size) | (abs(z) > 6),
+        )
+        x[is_beyond] = beyond(z[is_beyond, None]).ravel() if is_beyond.any() else 0
+        return x
+
+    return from_scores
+
+
+def _dirichlet(alpha: np.ndarray) -> Factor:
+    """By breaking a stick: each part takes a beta share of what is left."""
+    from scipy import stats
+
+    later = alpha[::-1].cumsum()[::-1][1:]
+    taken, left = (
+        _quantiles(stats.beta(alpha[:-1], later)),
+        _quantiles(stats.beta(later, alpha[:-1])),
+    )
+
+    def values(z: np.ndarray) -> np.ndarray:
+        shares, ones = taken(z), np.ones((len(z), 1))
+        rests = 1 - shares
+        if (rows := (rests < 1e-4).any(axis=1)).any():  # where the difference loses digits
+            rests[rows] = left(-z[rows])
+        return np.hstack([shares, ones]) * np.hstack([ones, rests.cumprod(axis=1)])
+
+    return standard_normal(alpha.size - 1, values)
