@@ -8,7 +8,15 @@ INSTALL := $(RUN) pip install --disable-pip-version-check --quiet --constraint c
 # Only the paper scale may write to the committed files.
 OUT := $(if $(filter paper,$(SCALE)),--out figures)
 
-.PHONY: figures reference lab test book notebooks bench clean-store
+# Naming an interpreter replaces a .venv that another version made.
+VERSION := -c 'import sys; print(sys.version_info[:3])' 2>&1
+ifeq ($(origin PYTHON),command line)
+ifneq ($(shell $(PYTHON) $(VERSION)),$(shell .venv/bin/python $(VERSION)))
+STALE := another-python
+endif
+endif
+
+.PHONY: another-python figures reference lab test book notebooks bench clean-store
 
 figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
@@ -40,9 +48,10 @@ bench: .venv/has-bench .venv-particles/installed
 clean-store:
 	rm -rf figures/.store results/*/.store notebooks/results/*/.store
 
-.venv/has-core: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
-		"Python 3.11 or later is needed: name one, as in make PYTHON=python3.12")'
+.venv/has-core: pyproject.toml constraints.txt $(STALE)
+	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 15) or sys.exit( \
+		"The pinned packages need Python 3.11 to 3.14: name one, as in make PYTHON=python3.12")'
+	$(if $(STALE),$(PYTHON) -m venv --clear .venv)
 	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
 	@echo "Installing the pinned packages into .venv: about a minute the first time."
 	$(INSTALL) --editable .

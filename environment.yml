@@ -4,7 +4,7 @@ name: nsmc
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
   - pip
   - pip:
       - --constraint constraints.txt

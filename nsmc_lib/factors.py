@@ -87,6 +87,12 @@ def factor_of(name: str, given: Any) -> Factor:
             f"{problem} draws matrices, directions or vectors of counts, whose entries can't move "
             f"freely. Build it from free parameters: {way_round or 'use a UnitCube, say'}."
         )
+    is_von_mises = getattr(getattr(given, "dist", None), "name", None) == "vonmises"
+    if is_von_mises and np.any(_location_and_scale(given)[1] != 1):
+        raise ModelError(
+            f"{problem} has a scale, with which SciPy's draws and density disagree. Leave it out, "
+            "and rescale the angle in the likelihood."
+        )
     try:
         with np.errstate(all="ignore"):
             factor = _dirichlet(given.alpha) if kind == "dirichlet_frozen" else _any_other(given)
@@ -137,7 +143,7 @@ def _any_other(given: Any) -> Factor:
         box = uniform(low, high, width)
         return Factor(width, sample, box.log_density, box.from_scores)
     if name == "norm":
-        mean, sd = given.mean(), given.std()
+        mean, sd = _location_and_scale(given)
 
         def log_normal_density(x: np.ndarray) -> np.ndarray:
             z = (x - mean) / sd
@@ -152,6 +158,13 @@ def _any_other(given: Any) -> Factor:
         return standard_normal(width, quantiles)  # its own draws would overflow, or round to zero
     lacks_tail = np.any((far == further) & (np.abs(far) >= _LARGEST) & (np.abs(outer) < 1e50))
     return Factor(width, sample, log_density, None if lacks_tail else quantiles)
+
+
+def _location_and_scale(given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """As they were given: `std` would square the scale, which may underflow."""
+    values = {"loc": 0.0, "scale": 1.0} | given.kwds
+    values |= dict(zip(("loc", "scale"), given.args[given.dist.numargs :], strict=False))
+    return np.asarray(values["loc"], dtype=float), np.asarray(values["scale"], dtype=float)
 
 
 def _is_quick(given: Any) -> bool:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import overload, overload_method, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,7 +39,20 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
     """
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__qualname__}{label}_{_source_hash()}"
-    return numba.njit(copy, cache=True, **options)
+    try:
+        return numba.njit(copy, cache=True, **options)
+    except RuntimeError:  # there is nowhere to write a cache
+        return numba.njit(copy, **options)
+
+
+@infer_getattr
+class _FieldsFirst(AttributeTemplate):
+    """Keeps the methods registered below from hiding the fields of a reader's own named tuples."""
+
+    key = numba.types.BaseNamedTuple
+
+    def generic_resolve(self, named_tuple: Any, name: str) -> Any:
+        return dict(zip(named_tuple.fields, named_tuple, strict=True)).get(name)
 
 
 def _register_method(method: Any) -> None:
@@ -58,6 +72,11 @@ def compiled(function: Function) -> Function:
         _method_names.add(function.__name__)
         _register_method(function)
     return cast(Function, _cached(function, **INNER_OPTIONS))
+
+
+def plain(function: Function) -> Function:
+    """Compile a function with Python's own arithmetic."""
+    return cast(Function, _cached(function))
 
 
 def rare(function: Function) -> Function:

@@ -97,7 +97,8 @@ def test_infinite_evidence_does_not_converge(name):
     ("prior", "message"),
     [
         ({"a": stats.norm(), "b": stats.norm}, "'b' is not frozen"),
-        ([stats.norm(), stats.poisson(3)], "'x1' is discrete"),
+        ([stats.norm(), stats.poisson(-3)], "'x1'"),
+        ({"a": 1.0}, "fixes every parameter"),
         ({"scale": stats.norm(0, -1)}, "'scale'"),
         ({"width": stats.uniform(0, 0)}, "'width'"),
         ({"a": (0, 1)}, "'a' is not a SciPy distribution"),

@@ -12,7 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, KilledWorker
+from test_workers import assert_shared_and_unchanged
 
 from nsmc_lib.batch import cluster, repeats, store
 from nsmc_lib.batch.job import Job
@@ -81,14 +82,42 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(
 
 def test_no_workers_and_then_one_with_other_code_are_refused(dask, address, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "TIMEOUT_SECONDS", 2)
-    with pytest.raises(cluster.ClusterError, match="has no workers"):
-        run_jobs([JOB], scheduler=address)
+    with pytest.raises(cluster.ClusterError, match="has no workers"), cluster.connect(address):
+        pass
     other = tmp_path / "other" / "nsmc_lib"
     shutil.copytree(store._PACKAGE, other, ignore=shutil.ignore_patterns("__pycache__"))
     (other / "new_module.py").write_text("x = 1")
     add_workers(dask, address, 1, PYTHONPATH=str(other.parent))
     with pytest.raises(cluster.ClusterError, match="worker at .* another version"):
         run_jobs([JOB], scheduler=address)
+
+
+def test_an_experiment_waits_for_lost_workers_and_outlives_a_killed_task(
+    dask, address, monkeypatch, capsys
+):
+    def killed_once(*arguments):
+        monkeypatch.setattr(repeats, "_work_through", work_through)
+        raise KilledWorker("a task", None, 3)
+
+    work_through = repeats._work_through
+    monkeypatch.setattr(repeats, "_work_through", killed_once)
+    monkeypatch.setattr(KilledWorker, "__str__", lambda self: "killed")
+    monkeypatch.setattr(cluster, "TIMEOUT_SECONDS", 2)
+    job = Job(spike_nested, 4, SETTINGS)
+    with ThreadPoolExecutor() as threads:
+        remote = threads.submit(run_jobs, [job], scheduler=address)
+        time.sleep(2 * cluster.TIMEOUT_SECONDS)
+        add_workers(dask, address, 1)
+        np.testing.assert_equal(remote.result(timeout=300)[0].columns, run_jobs([job])[0].columns)
+    notices = capsys.readouterr().err
+    assert "waiting for one to join" in notices and "will be run again" in notices
+
+
+@pytest.mark.filterwarnings("ignore:The budget is too small")
+def test_an_estimate_on_dasks_executor_equals_one_made_here(dask, address, tmp_path):
+    add_workers(dask, address, 2)
+    with Client(address) as client:
+        assert_shared_and_unchanged(client.get_executor(), tmp_path)
 
 
 def test_a_worker_that_joins_late_is_checked_too():

@@ -11,6 +11,7 @@ import zipfile
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import pytest
 import yaml
 from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
@@ -25,9 +26,16 @@ def names(requirements):
     return {canonicalize_name(Requirement(text).name) for text in requirements}
 
 
-def test_every_dependency_is_pinned_to_a_version_that_it_allows():
+@pytest.mark.parametrize("system", ["linux", "darwin"])
+@pytest.mark.parametrize("machine", ["x86_64", "arm64"])
+def test_every_dependency_is_pinned_once_to_a_version_that_it_allows(system, machine):
     lines = (ROOT / "constraints.txt").read_text().splitlines()
-    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    platform = {"sys_platform": system, "platform_machine": machine}
+    listed = [Requirement(line) for line in lines if not line.startswith("#")]
+    listed = [pin for pin in listed if not pin.marker or pin.marker.evaluate(platform)]
+    pins = {pin.name: str(pin.specifier).removeprefix("==") for pin in listed}
+    assert len(pins) == len(listed)
+    assert (pins["numba"] == "0.62.1") == ((system, machine) == ("darwin", "x86_64"))
     for text in PROJECT["dependencies"] + [text for extra in EXTRAS.values() for text in extra]:
         requirement = Requirement(text)
         if requirement.name != PROJECT["name"]:
@@ -46,6 +54,27 @@ def test_each_make_target_installs_an_extra_that_exists_and_figures_needs_none()
     makefile = (ROOT / "Makefile").read_text()
     assert set(re.findall(r"\.venv/has-(\w+)", makefile)) - set(EXTRAS) == {"core"}
     assert "figures: .venv/has-core\n" in makefile
+
+
+def test_make_replaces_an_environment_of_another_python_and_refuses_one_without_wheels(tmp_path):
+    def make(*arguments):
+        return subprocess.run(["make", *arguments], cwd=tmp_path, capture_output=True, text=True)
+
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / ".venv/bin").mkdir(parents=True)
+    (tmp_path / ".venv/bin/python").symlink_to(sys.executable)
+    (tmp_path / ".venv/has-core").touch()
+    future = tmp_path / "python3.15"
+    pretence = "import sys; sys.version_info = (3, 15, 0); exec(sys.argv[2])"
+    future.write_text(f'#!/bin/sh\nexec "{sys.executable}" -c "{pretence}" "$@"\n')
+    future.chmod(0o755)
+
+    assert "venv --clear" not in make("-n", "figures").stdout
+    assert "venv --clear" not in make("-n", "figures", f"PYTHON={sys.executable}").stdout
+    assert "venv --clear" in make("-n", "figures", "PYTHON=./python3.15").stdout
+    assert "need Python 3.11 to 3.14" in make("figures", "PYTHON=./python3.15").stderr
+    assert (tmp_path / ".venv/has-core").exists()
 
 
 def sources():

@@ -12,14 +12,14 @@ import nsmc_lib as nsmc
 MOVES = "seed, n_steps=None, kernel=None"
 ALPHA = "alpha=0.36787944117144233"
 SIGNATURES = {
-    "Model": "(log_likelihood, prior, *, vectorized=False, names=None)",
+    "Model": "(log_likelihood, prior, *, vectorized=False, names=None, periodic=())",
     "Prior": "(sample, log_density)",
     "UnitCube": "(transform, ndim)",
     "RandomWalk": "(scale=2.38)",
     "CoordinateWalk": "(step_sizes)",
     "Independence": "()",
     "estimate_evidence": "(model, *, seed, target_error=None, budget=None, workers=1, "
-    "progress=None)",
+    "progress=None, checkpoint=None)",
     "compare_models": "(estimates)",
     "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
     "epsilon=1e-08, max_evaluations=None)",
@@ -36,7 +36,7 @@ ATTRIBUTES = {
     "Schedule": "levels",
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
-    "plot_diagnostics to_arviz save load",
+    "plot_diagnostics to_arviz save load importance_share effective_sample_size periods",
 }
 ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
 

@@ -1,7 +1,8 @@
 """A Dask cluster in place of the local pool. Results come back through the scheduler."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from typing import Any
 
 from nsmc_lib.batch.job import Chunk, Job
@@ -16,10 +17,13 @@ class ClusterError(RuntimeError):
 
 
 @contextlib.contextmanager
-def connect(address: str) -> Iterator[Any]:
-    """A client whose cluster has workers, all of them with this code."""
+def connect(address: str, on_waiting: Callable[[str], None] | None = None) -> Iterator[Any]:
+    """A client whose cluster has workers, all of them with this code.
+
+    If it has none, that is an error. Or else it is told to `on_waiting`, and they are waited for.
+    """
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise ClusterError('A scheduler needs Dask: pip install "distributed"') from None
     if not address.strip():
@@ -30,7 +34,9 @@ def connect(address: str) -> Iterator[Any]:
         raise ClusterError(f"No Dask scheduler answers at {address!r}: {error}") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=TIMEOUT_SECONDS)
+            if on_waiting and not client.nthreads():
+                on_waiting("The cluster has lost its workers: waiting for one to join.")
+            client.wait_for_workers(1, timeout=None if on_waiting else TIMEOUT_SECONDS)
             versions = client.run(code_version)
         except TimeoutError:
             raise ClusterError(f"The scheduler at {address!r} has no workers") from None
@@ -38,7 +44,10 @@ def connect(address: str) -> Iterator[Any]:
             raise ClusterError(f"A worker can't load nsmc-lib ({error}): {_REMEDY}") from None
         for worker, version in versions.items():
             _check_version(f"The worker at {worker}", version, code_version())
-        yield client
+        try:
+            yield client
+        except KilledWorker as error:
+            raise BrokenExecutor(str(error)) from error
 
 
 def run_checked(version: str, job: Job, start: int, stop: int, seconds: float) -> Chunk:

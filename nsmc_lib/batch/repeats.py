@@ -44,7 +44,8 @@ def run_jobs(
         deaths = 0
         while queue:
             try:
-                with _on_cluster(scheduler) if is_remote else _locally(workers) as (submit, width):
+                pool = _on_cluster(scheduler, progress) if is_remote else _locally(workers)
+                with pool as (submit, width):
                     for ledger, chunk in _work_through(queue, submit, width):
                         if store:
                             store.save(ledger.job, chunk)
@@ -111,8 +112,9 @@ def _run_here(job: Job, start: int, stop: int, seconds: float) -> Future[Chunk]:
 
 
 @contextlib.contextmanager
-def _on_cluster(address: Any) -> Iterator[tuple[Submit, int]]:
-    with cluster.connect(address) as client:
+def _on_cluster(address: Any, progress: Progress) -> Iterator[tuple[Submit, int]]:
+    """Waits for workers, since a rebuild has checked at its start that there were some."""
+    with cluster.connect(address, progress.notice) as client:
         submit = client.get_executor(pure=False).submit
         width = max(sum(client.nthreads().values()), 2)
         yield functools.partial(submit, cluster.run_checked, code_version()), width

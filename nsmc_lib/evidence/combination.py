@@ -79,6 +79,7 @@ def _error(
     own_total = normalise(np.array([run.log_evidence for run in runs.nested]))[1]
     own_share = math.exp(log_evidence + math.log(n_runs * carried) - own_total) if carried else 0.0
     excess = scale * np.mean([run.excess for run in runs.drawn])
+    excess = max(excess, 2 * scale * np.mean([run.slope for run in runs.drawn]))
     beyond = max(
         findings.uncovered if len(findings.pilots) > 1 else 0, own_share, excess / (1 + excess)
     )
@@ -88,7 +89,7 @@ def _error(
     n_chains = sum(run.n_chains for run in runs.nested) + sum(
         one.n_chains for one in findings.pilots
     )
-    unseen = 1 / n_chains**2 + 0.25 / runs.n_draws
+    unseen = findings.growth**2 + 1 / n_chains**2 + 0.25 / runs.n_draws
     variance = drawn_variance + (1 - carried) ** 2 * runs.constant_variance + nested_error**2
     error = math.sqrt(variance + hidden**2 + unseen)
     is_lost = findings.pilots[0].unexplored > 0.5 and findings.efficiency < 0.1

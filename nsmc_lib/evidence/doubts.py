@@ -41,7 +41,7 @@ def doubts_about(
             "The pilots kept finding posterior mass that the proposal had missed, and NS-SMC did "
             "not make up for it, so the estimate is not to be trusted. Give a larger budget."
         )
-    if (most := shares.sum(axis=0).max()) > 0.4:
+    if (most := shares.sum(axis=0).max()) > 0.3 + 1 / n_runs:
         doubts.append(
             f"One run of {n_runs} carries {most:.0%} of the weight, so the error is not to be "
             "trusted. Give a larger budget or a smaller target_error."

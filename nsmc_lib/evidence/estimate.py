@@ -106,13 +106,15 @@ class Estimate:
         return plots.diagnostics(self.log_prior_masses, self.levels, self.shell_shares)
 
     def to_arviz(self, n: int = 4000, *, seed: checks.Seed = 0) -> Any:
-        """`draws` as one chain of an ArviZ InferenceData, with the evidence as attributes."""
+        """`draws` as one chain of ArviZ's posterior group, with the evidence as attributes."""
         arviz = plots.optional("arviz")
         # ArviZ would silently drop a variable that is named after one of its dimensions.
         names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
         if twice := [name for name, times in Counter(names).items() if times > 1]:
             raise ValueError(f"ArviZ keeps the name {twice[0][:-1]!r} for itself: choose another")
-        data = arviz.from_dict(dict(zip(names, self.draws(n, seed=seed).T[:, None], strict=True)))
+        posterior = dict(zip(names, self.draws(n, seed=seed).T[:, None], strict=True))
+        is_old = arviz.__version__.startswith("0.")
+        data = arviz.from_dict(posterior if is_old else {"posterior": posterior})
         data.posterior.attrs["log_evidence"] = self.log_evidence
         data.posterior.attrs["log_evidence_error"] = self.log_evidence_error
         return data

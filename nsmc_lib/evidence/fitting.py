@@ -7,6 +7,7 @@ import numpy as np
 
 from nsmc_lib.evidence.peaks import Peak
 from nsmc_lib.evidence.proposal import Points, Proposal, pooled
+from nsmc_lib.evidence.tails import local_gaussians, walk
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.kernels.clusters import divide
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
@@ -14,6 +15,7 @@ from nsmc_lib.samplers.kernels.mixture import Mixture
 
 _MOST_PARTS, _LEAST_SHARE = 96, 1e-4
 _WIDE_SHARE, _LEAST_PRIOR_SHARE = 0.05, 0.02
+_LURE = 4.0  # in log w: how far beyond the cap the walks are drawn
 _GOOD_FIT = 0.5  # effective draws for each draw
 Part = tuple[float, np.ndarray, np.ndarray]  # a component's share, mean and root
 
@@ -27,48 +29,80 @@ def first_mixture(
     return _with(mixture, _parts(mixture, 0.6) + [(0.4 * s, *rest) for s, *rest in parts])
 
 
-def extended(
-    mixture: Mixture, missed: Points, share: float, n_chains: int, rng: np.random.Generator
-) -> Mixture:
-    """With components for the points that it missed, which are `share` of a pilot's posterior."""
-    if missed.n_effective < 3:
-        return mixture
-    new, room = _fit(missed, n_chains, rng), float(np.clip(math.sqrt(share), 0.1, 0.5))
-    return _with(mixture, _parts(mixture, 1 - room) + _parts(new, room))
-
-
 class Fitter:
-    """Adaptive importance sampling. The latest draws say how good the proposal is."""
+    """Adaptive importance sampling. The latest draws say how good the proposal is.
 
-    def __init__(self, proposal: Proposal, rng: np.random.Generator) -> None:
-        self.proposal, self._rng = proposal, rng
+    `witnesses` of the posterior, from pilots, keep components alive where draws are few.
+    """
+
+    def __init__(self, proposal: Proposal, witnesses: Points, rng: np.random.Generator) -> None:
+        self.proposal, self.witnesses, self._rng = proposal, witnesses, rng
         self.log_evidence, self.efficiency = -math.inf, 0.0
         self._recent: list[Points] = []
+        self._walked = np.empty((proposal.space.ndim, 0))
         self._most_points = 8000 + 20 * proposal.space.ndim**2
 
-    def improve(self, n: int, n_rounds: int, witnesses: Points) -> None:
-        """`witnesses` of the posterior, from pilots, keep components alive where draws are few."""
-        for _ in range(n_rounds):
-            points, _ = self.proposal.draw(self._rng, n)
-            self.efficiency = points.n_effective / n
-            if not self.efficiency:
-                continue
-            # So that a few huge weights can't draw every component to themselves.
-            log_cap = np.sort(points.log_weights)[
-                -min(math.isqrt(n), np.isfinite(points.log_weights).sum())
-            ]
-            self.log_evidence = points.log_total - math.log(n)
-            points = points._replace(log_weights=np.minimum(points.log_weights, log_cap))
-            self._recent = [
-                *self._recent[-2:],
-                _worth(points.thinned(self._most_points, self._rng), points.n_effective),
-            ]
-            if self.proposal.prior_share < 1:
-                worth = sum(math.exp(points.log_total) for points in self._recent)
-                trust = min(0.3 * (1 - self.efficiency / _GOOD_FIT) * worth, witnesses.n_effective)
-                self._refit(
-                    pooled(self._recent + ([_worth(witnesses, trust)] if trust > 0 else []))
-                )
+    def improve(self, n: int, walkers: Points | None = None) -> Points:
+        """Refit to n draws, which are returned."""
+        draws, _ = self.proposal.draw(self._rng, n)
+        self.efficiency = draws.n_effective / n
+        if not self.efficiency:
+            return draws
+        self.log_evidence = draws.capped(2).log_total - math.log(n)
+        # So that a few huge weights can't draw every component to themselves.
+        points = draws.capped(math.isqrt(n))
+        latest = worth(points.thinned(self._most_points, self._rng), points.n_effective)
+        self._recent = [*self._recent[-2:], latest]
+        if self.proposal.prior_share < 1:
+            n_recent = sum(math.exp(points.log_total) for points in self._recent)
+            trust = 0.3 * (1 - self.efficiency / _GOOD_FIT) * n_recent
+            guides = (
+                [worth(self.witnesses, min(trust, self.witnesses.n_effective))] if trust > 0 else []
+            )
+            if walkers and trust > 0:
+                guides.append(worth(walkers, min(trust, walkers.n_effective)))
+            self._refit(pooled(self._recent + guides))
+        return draws
+
+    def extend(self, missed: Points, share: float, n_chains: int, allowance: float) -> None:
+        """Add components for points that the proposal missed: `share` of some posterior."""
+        if missed.n_effective < 3:
+            return
+        old, d = self.proposal.mixture, len(missed.x)
+        new = _parts(_fit(missed, n_chains, self._rng), 1)
+        if n_local := int(min(allowance / ((d + 1) * (d + 2) / 2), 2 * d, n_chains)):
+            x = missed.x[:, self._rng.choice(len(missed.weights), n_local, p=missed.weights)]
+            fits = local_gaussians(self.proposal, np.unique(x, axis=1))
+            new += [(2 / len(fits), *fit) for fit in fits]
+        room = float(np.clip(math.sqrt(share), 0.1, 0.5)) / sum(part[0] for part in new)
+        parts = [(room * size, *rest) for size, *rest in new]
+        parts += _parts(old, 1 - sum(part[0] for part in parts))
+        self.proposal = self.proposal._replace(mixture=_with(old, parts))
+
+    def widen(self, n: int, log_reach: float) -> float:
+        """Spend about n calls on walks into the tails and on draws. Returns the share of Z gained.
+
+        That is the share at which the old weights were over Z exp(`log_reach`).
+        """
+        old, d = self.proposal, self.proposal.space.ndim
+        if not self._recent or old.prior_share == 1:
+            return 0.0
+        points, log_cap = pooled(self._recent), self.log_evidence + log_reach + _LURE
+        log_w = old.log_weights(points)
+        points = points._replace(log_weights=points.log_weights - np.logaddexp(0, log_cap - log_w))
+        n_steps = int(min(30 + 24 * d, 3 * math.sqrt(n)))
+        n_chains = 2 * n // (3 * n_steps) + 1
+        starts = points.x[:, self._rng.choice(log_w.size, n_chains, p=points.weights)]
+        kept = self._rng.permutation(self._walked.T)[: 3 * n_chains // 4]
+        starts[:, : len(kept)] = kept.T  # since a long walk goes further than many short ones
+        walkers = walk(old, starts, log_cap, n_steps, self._rng)
+        self._walked = walkers.x[:, -n_chains:]
+        self.extend(walkers, 0.1, starts.shape[1], n / 4)
+        draws = self.improve(n // 3 + 1, walkers)
+        if not draws.n_effective:
+            return 0.0
+        gained = old.beyond(draws, self.log_evidence + log_reach)
+        return math.exp(gained.log_total - draws.log_total)
 
     def _refit(self, points: Points) -> None:
         points = points.thinned(self._most_points, self._rng)
@@ -91,7 +125,7 @@ class Fitter:
         )
 
 
-def _worth(points: Points, n: float) -> Points:
+def worth(points: Points, n: float) -> Points:
     return points._replace(log_weights=points.log_weights - points.log_total + math.log(n))
 
 
@@ -124,7 +158,7 @@ def _parts(mixture: Mixture, total: float) -> list[Part]:
 
 def _with(mixture: Mixture, parts: list) -> Mixture:
     """The same wide component, after the largest of these parts."""
-    parts = sorted(parts, key=lambda part: -part[0])[: 3 * _MOST_PARTS // 2]
+    parts = sorted(parts, key=lambda part: -part[0])[: 3 * _MOST_PARTS]
     shares, means, roots = map(np.array, zip(*(part for part in parts if part[0] > 0), strict=True))
     return replace(
         mixture,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from nsmc_lib.evidence.chart import Chart
-from nsmc_lib.particles import Particles
+from nsmc_lib.evidence.survey import Survey
 from nsmc_lib.space import columns_from
 
 _FIRST_CLIMBS, _CLIMBS, _MOST_PEAKS = 8, 32, 100
@@ -42,12 +42,12 @@ def least_log_prior(log_priors: np.ndarray, ndim: int) -> float:
 class Search:
     """Spends at most `allowance` calls in all."""
 
-    def __init__(self, chart: Chart, draws: Particles, allowance: float) -> None:
+    def __init__(self, chart: Chart, survey: Survey, allowance: float) -> None:
+        draws, self._widths = survey.draws, survey.widths
         self.peaks: list[Peak] = []
         self._chart, self._draws, self._end = chart, draws, chart.calls.count + allowance
         d = chart.space.ndim
         self._least = least_log_prior(draws.log_prior, d)
-        self._widths = np.ptp(np.quantile(draws.x[:, :5000], [0.3, 0.7], axis=1), axis=0) + 1e-300
         self._most_steps, self._shape_cost = 40 + 6 * d, 2 * d * d + 18 * d
 
     def climb_from_the_best(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from nsmc_lib.evidence.exploration import Findings
 from nsmc_lib.evidence.runs import Sizes, nested_runs
 
-FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 10, 32, 16
+FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 16, 2000
 _FEWEST_DRAWS, MOST_CALLS = 20_000, 1e12
 _RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be trusted.

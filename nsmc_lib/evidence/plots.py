@@ -28,21 +28,35 @@ def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "F
 
     low, high = np.quantile(samples, [0.001, 0.999], axis=0, weights=weights, method="inverted_cdf")
     margin = np.where(high > low, 0.05 * (high - low), 0.5)  # a transform may fix a parameter
+    ranges = list(zip(low - margin, high + margin, strict=True))
     with plt.rc_context({"figure.constrained_layout.use": False, "axes.grid": False}):
         figure = optional("corner").corner(
             samples,
             weights=weights,
             labels=list(names),
             label_kwargs={"parse_math": False, "usetex": False},  # a name is text, even with $
-            range=list(zip(low - margin, high + margin, strict=True)),
+            range=ranges,
             bins=30,
-            smooth=1,
-            levels=(0.68, 0.95),
             color=_COLOUR,
             plot_datapoints=False,
+            plot_contours=False,  # corner's hold too much, since it sets them after smoothing
             quiet=True,
         )
+    for i, j in zip(*np.tril_indices(len(names), -1), strict=True):
+        panel = figure.axes[i * len(names) + j]
+        _draw_contours(panel, samples[:, [j, i]], weights, [ranges[j], ranges[i]])
     return figure
+
+
+def _draw_contours(panel: Any, points: np.ndarray, weights: np.ndarray, ranges: list) -> None:
+    """Contours of a smoothed histogram, at the heights that enclose 68% and 95% of the points."""
+    from scipy import interpolate, ndimage
+
+    counts, edges = np.histogramdd(points, 60, ranges, weights=weights)
+    grid, density = [(e[1:] + e[:-1]) / 2 for e in edges], ndimage.gaussian_filter(counts, 1.5)
+    heights = interpolate.interpn(grid, density, points, bounds_error=False, fill_value=0)
+    levels = np.quantile(heights, [0.05, 0.32], weights=weights, method="inverted_cdf")
+    panel.contour(*grid, density.T, levels=np.unique(levels), colors=_COLOUR)
 
 
 def diagnostics(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> "Figure":

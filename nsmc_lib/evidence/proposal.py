@@ -31,6 +31,11 @@ class Points(NamedTuple):
         weights = self.weights
         return 1 / float(weights @ weights) if weights.any() else 0.0
 
+    def capped(self, k: int) -> "Points":
+        """With no weight above the k-th largest that is not zero."""
+        log_cap = np.sort(self.log_weights)[-min(k, np.isfinite(self.log_weights).sum())]
+        return self._replace(log_weights=np.minimum(self.log_weights, log_cap))
+
     def thinned(self, n: int, rng: np.random.Generator) -> "Points":
         """At most about n of the points, and every sum over them is still unbiased."""
         chances = self.weights * n
@@ -50,6 +55,14 @@ class Proposal(NamedTuple):
     prior_share: float
     log_constant: float  # which normalises the prior's density, or nearly
     least_log_prior: float  # below it, the likelihood is never called
+    prior_widths: np.ndarray
+
+    def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and log L, which is taken for -inf where it is never called."""
+        log_prior, log_likelihood = self.space.log_prior(x), np.full(x.shape[1], -np.inf)
+        inside = log_prior > self.least_log_prior
+        log_likelihood[inside] = self.space.log_likelihood(x[:, inside])
+        return log_prior, log_likelihood
 
     def log_ratios(self, x: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
         """log(prior / proposal), at points within the prior's support."""
@@ -74,11 +87,15 @@ class Proposal(NamedTuple):
         points = Points(x, log_likelihood, log_likelihood + self.log_ratios(x, log_prior))
         return points, int(inside[:n_prior].sum())
 
-    def beyond(self, points: Points, log_cap: float) -> Points:
-        """What weights capped at c leave out: 1 - c / w of each point whose w is over c."""
+    def log_weights(self, points: Points) -> np.ndarray:
+        """log w, which is infinite where no draw is ever kept."""
         log_prior = self.space.log_prior(points.x) if points.x.size else np.empty(0)
         log_w = points.log_likelihood + self.log_ratios(points.x, log_prior)
-        log_w[log_prior <= self.least_log_prior] = np.inf
+        return np.where(log_prior > self.least_log_prior, log_w, np.inf)
+
+    def beyond(self, points: Points, log_cap: float) -> Points:
+        """What weights capped at c leave out: 1 - c / w of each point whose w is over c."""
+        log_w = self.log_weights(points)
         over = log_w > log_cap
         log_weights = points.log_weights[over] + np.log(-np.expm1(log_cap - log_w[over]))
         return Points(points.x[:, over], points.log_likelihood[over], log_weights)

@@ -17,6 +17,11 @@ class Survey(NamedTuple):
     support: float  # the share of the prior above the floor: 1 if nothing shows one
     is_flat: bool
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Of the prior in each coordinate: about a standard deviation, if it were normal."""
+        return np.ptp(np.quantile(self.draws.x[:, :5000], [0.3, 0.7], axis=1), axis=0) + 1e-300
+
 
 def survey(space: Space, rng: np.random.Generator, n: int, allowance: float) -> Survey:
     """A floor is a value that most of the prior shares, whatever it is.

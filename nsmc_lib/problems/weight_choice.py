@@ -8,10 +8,10 @@ The weights are w_t = (1 - a) a^(t-1), where a is the shrinkage that the weighti
 
 import math
 
-import numba
 import numpy as np
 from scipy.special import gammaincinv, gammaln
 
+from nsmc_lib.jit import plain
 from nsmc_lib.samplers.nested_sampling import log_shrinkage
 
 SLAB, SPIKE = 0.1, 1.9
@@ -50,7 +50,7 @@ class IdealRun:
         return log_ramps
 
 
-@numba.njit(cache=True)
+@plain
 def _relative_tails(factors: np.ndarray, a: float) -> np.ndarray:
     """For each t, the sum over s >= t of w_s p_s, divided by its first term."""
     tails, tail = np.ones(factors.size), 1.0

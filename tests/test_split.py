@@ -1,0 +1,121 @@
+"""The split of Z between importance sampling and NS-SMC is unbiased, whatever the proposal."""
+
+import functools
+import math
+
+import numpy as np
+import published_models
+import pytest
+from hard_models import batched, log_phi
+from harness import Rejected, assert_mean, replicate
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import nsmc_lib as nsmc
+from nsmc_lib.evidence.calls import Calls
+from nsmc_lib.evidence.constant import prior_constant
+from nsmc_lib.evidence.exploration import explore
+from nsmc_lib.evidence.proposal import Points
+from nsmc_lib.evidence.runs import Sizes, make_runs
+from nsmc_lib.evidence.workers import Workers
+from nsmc_lib.model import space_of
+from nsmc_lib.progress import Progress
+from nsmc_lib.samplers.kernels.mixture import Mixture
+
+LOG_Z = math.log(2) + log_phi(1.5, 0, math.hypot(1, 0.3))
+UNNORMALISED = nsmc.Prior(
+    lambda rng, n: rng.standard_normal((n, 1)), lambda x: 5 - x[:, 0] ** 2 / 2
+)
+PROPOSALS = {"misses a mode": (1.4, 0.3), "is poor": (-0.8, 0.1)}  # its mean and width
+
+
+@functools.cache
+def findings_with(proposal, prior):
+    model = batched(lambda x: np.logaddexp(*log_phi(x, [-1.5, 1.5], 0.3).T), prior or stats.norm())
+    space = space_of(model)
+    calls = Calls(20_000, Workers(space, True, 1), None, Progress(False))
+    findings = explore(space, calls, np.random.default_rng(0), None)
+    calls.budget = math.inf
+    mean, width = PROPOSALS[proposal]
+    mixture = Mixture(np.ones(1), np.full((1, 1), mean), np.full((1, 1, 1), width), 30)
+    # The constant is wrong on purpose: only the runs' own estimate of it may count.
+    spoilt = {"mixture": mixture, "prior_share": 0.01, "log_constant": -5.5 if prior else 0.0}
+    return findings._replace(proposal=findings.proposal._replace(**spoilt))
+
+
+@functools.cache
+def terms(proposal, prior=None):
+    """Each run's two terms, over Z."""
+    findings = findings_with(proposal, prior)
+
+    def run(rng):
+        calls = findings.chart.calls
+        calls.expected = 0
+        runs = make_runs(findings, Sizes(8, 30, 1600), rng)
+        drawn = np.mean([one.term for one in runs.drawn]) * math.exp(findings.log_evidence - LOG_Z)
+        return drawn, np.mean([math.exp(one.log_term - LOG_Z) for one in runs.nested])
+
+    return np.array(replicate(run, 60))
+
+
+CASES = [("misses a mode", None), ("is poor", None), ("misses a mode", UNNORMALISED)]
+
+
+@pytest.mark.parametrize(("proposal", "prior"), CASES)
+def test_the_two_terms_sum_to_z(proposal, prior):
+    assert_mean(terms(proposal, prior).sum(axis=1), 1.0, max_se=0.02)
+
+
+@pytest.mark.parametrize(("proposal", "prior"), CASES)
+def test_capped_importance_sampling_alone_is_biased(proposal, prior):
+    with pytest.raises(Rejected):
+        assert_mean(terms(proposal, prior)[:, 0], 1.0)
+
+
+def test_the_constant_of_a_bounded_and_skewed_prior_is_unbiased():
+    prior = nsmc.Prior(
+        lambda rng, n: rng.gamma(0.7, size=(n, 3)),
+        lambda x: 4 + stats.gamma.logpdf(x, 0.7).sum(axis=1),
+    )
+    space = space_of(nsmc.Model(lambda x: 0.0, prior))
+    logs, variances = np.transpose(replicate(lambda rng: prior_constant(space, rng, 10_000), 40))
+    assert_mean(np.exp(logs + 4), 1.0, max_se=0.005)
+    assert (
+        stats.chi2(39).ppf(1e-5)
+        < 39 * logs.var(ddof=1) / variances.mean()
+        < stats.chi2(39).isf(1e-5)
+    )
+
+
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.lists(st.floats(-30, 30), min_size=1, max_size=40), st.integers(1, 50))
+def test_thinning_keeps_few_points_and_about_their_total(log_weights, n):
+    size = len(log_weights)
+    points = Points(np.zeros((1, size)), np.zeros(size), np.array(log_weights))
+    kept = points.thinned(n, np.random.default_rng(0))
+    assert kept.log_weights.size <= n + 1
+    assert abs(math.expm1(special.logsumexp(kept.log_weights) - points.log_total)) <= 1 / n + 1e-9
+
+
+@pytest.mark.parametrize(
+    "name", ["oxygen demand", "eight schools", "Pima", "LogGamma", "two factors"]
+)
+def test_a_published_model_is_precise_within_its_budget(name):
+    model, truth, budget = published_models.MODELS[name]
+    estimate = nsmc.estimate_evidence(model, seed=1, budget=budget)
+    assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error < 0.45
+    assert estimate.n_evaluations <= budget and not estimate.warnings
+    assert estimate.importance_share > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("budget", [2600, 10_000, 30_000])
+@pytest.mark.parametrize("name", ["Rosenbrock", "galaxies", "three factors"])
+def test_with_too_few_calls_the_budget_holds_and_no_error_is_silently_false(name, budget):
+    model, truth, _ = published_models.MODELS[name]
+    estimate = nsmc.estimate_evidence(model, seed=1, budget=budget)
+    assert estimate.n_evaluations <= 1.02 * budget
+    assert (
+        estimate.warnings or abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error
+    )
