@@ -7,6 +7,7 @@ heavy tails vanish. An angle keeps its own coordinate, turned so that the seam i
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from nsmc_lib.evidence.calls import Calls, Lockstep
 from nsmc_lib.factors import Factor, standard_normal
@@ -41,7 +42,7 @@ class Chart:
         ]
         self.is_normalised = all(factor.is_normalised for factor in model.factors)
         self.log_likelihood = Lockstep(lambda z: calls.evaluate(self.to_model(z)))
-        self.space = Space(model.ndim, model.names, self._sample, self)
+        self.space = Space(model.ndim, model.names, self._sample, self, circles=model.circles)
 
     def centred_on(self, z: np.ndarray) -> Self:
         return type(self)(self.model, self.calls, self._in_scores, self.to_model(z[:, None])[:, 0])
@@ -54,6 +55,18 @@ class Chart:
 
     def from_unturned(self, z: np.ndarray) -> np.ndarray:
         return self._turned(z, -1)
+
+    def centres(self, draws: np.ndarray) -> np.ndarray:
+        """The prior's median in each coordinate, from its draws where it is not known."""
+        centres = np.median(draws[:, :5000], axis=1)
+        centres[self.scores] = 0
+        return centres
+
+    def evened(self, rows: np.ndarray) -> np.ndarray:
+        """With scores turned into quantiles, in which the prior's tails are not far away."""
+        rows = rows.copy()
+        rows[:, self.scores] = 2.5 * special.ndtr(rows[:, self.scores])
+        return rows
 
     def is_bent(self, z: np.ndarray) -> bool:
         """Whether scores curve a thin, straight ridge of these points, or blur their digits."""

@@ -8,7 +8,7 @@ from scipy import special
 from nsmc_lib.checks import ConvergenceError
 from nsmc_lib.evidence.doubts import doubts_about
 from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.evidence.exploration import Findings
+from nsmc_lib.evidence.exploration import LOST, Findings
 from nsmc_lib.evidence.proposal import pooled
 from nsmc_lib.evidence.runs import Runs
 from nsmc_lib.result import Schedule, normalise
@@ -75,10 +75,12 @@ def _error(
     nested_error = student * math.sqrt(n_runs * np.var(nested_shares, ddof=1))
 
     # Small runs of NS-SMC are mostly too low and rarely far too high. So what they carried is
-    # compared with three other measures of the share that lies beyond the cap.
+    # compared with other measures of the share that lies beyond the cap.
     own_total = normalise(np.array([run.log_evidence for run in runs.nested]))[1]
+    own_total = max(own_total, log_evidence + math.log(n_runs) - LOST)
     own_share = math.exp(log_evidence + math.log(n_runs * carried) - own_total) if carried else 0.0
     excess = scale * np.mean([run.excess for run in runs.drawn])
+    # Weights that have not thinned out by the cap go on for about two more units of log w.
     excess = max(excess, 2 * scale * np.mean([run.slope for run in runs.drawn]))
     beyond = max(
         findings.uncovered if len(findings.pilots) > 1 else 0, own_share, excess / (1 + excess)

@@ -16,12 +16,12 @@ from nsmc_lib.evidence.survey import Survey, survey
 from nsmc_lib.particles import Particles
 from nsmc_lib.space import Space
 
-# Shares of a budget. Whatever is left, a third or more unless a pilot overruns, is the runs'.
+# Shares of a budget. Whatever is left, a fifth or more unless a pilot overruns, is the runs'.
 _SURVEY, _PEAKS, _FIRST_PILOT, _FRESH_PILOT, _ROUND, _END = 0.3, 0.1, 0.2, 0.1, 0.025, 0.75
-_MOST_PILOTS, _MOST_WALKS = 6, 16
-DEBUG = False
-_SETTLED = 0.002  # a share of Z so small that, once walks gain no more, they stop
-_COVERED = 0.005  # a fresh pilot's share beyond the proposal, which calls for no more
+_MOST_PILOTS, _MOST_WALKS = 5, 16
+# Shares of Z that call for no more work: gained by a walk, and missed in a fresh pilot.
+_SETTLED, _COVERED = 0.002, 0.005
+LOST = 3.0  # a run whose log Z is lower by more has lost the main mode, so its shares mean little
 
 
 class Findings(NamedTuple):
@@ -31,7 +31,7 @@ class Findings(NamedTuple):
     log_evidence: float  # a guess
     efficiency: float  # effective draws of the proposal, for each draw
     uncovered: float  # the share of a fresh pilot's posterior that the proposal missed
-    growth: float  # the share of Z that the last walks into the tails gained
+    growth: float  # the share of Z that more walks into the tails might have gained
     is_rough: bool  # whether a change of one float moves the likelihood
     flat_value: float | None  # of log L, if it was the same everywhere
 
@@ -46,93 +46,108 @@ def explore(
 ) -> Findings:
     if calls.budget < (least := 30 * fewest_chains(space.ndim)):
         raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
-    # With nothing but a budget to meet, a large one buys a wider search too.
-    effort = 1 if target_error else 8
     try:
-        return _explore(Chart(space, calls), rng, effort, target_error)
+        return _explore(Chart(space, calls), rng, target_error)
     except BentChart:
-        return _explore(Chart(space, calls, in_scores=False), rng, effort, target_error)
+        return _explore(Chart(space, calls, in_scores=False), rng, target_error)
 
 
-def _explore(
-    chart: Chart, rng: np.random.Generator, effort: int, target_error: float | None
-) -> Findings:
-    calls, d = chart.calls, chart.space.ndim
-    budget, most_chains = calls.left, effort * max(min(400 + 50 * d, 1000), 20 * d)
-    calls.stage = "Looking for modes"
-    n_first = int(np.clip(budget / 100, fewest_chains(d), 2000))
+def draws_wanted(calls: Calls, efficiency: float, target_error: float) -> float:
+    """For the final runs. A poor proposal gets more, which also raises the cap on its weights."""
+    spread = 1 / max(efficiency, 0.005)
+    return max(20_000, 4 * spread / target_error**2, calls.count / 6 if efficiency < 0.2 else 0)
+
+
+def _explore(chart: Chart, rng: np.random.Generator, target_error: float | None) -> Findings:
+    calls, d, budget = chart.calls, chart.space.ndim, chart.calls.left
+    effort = 1 if target_error else 8  # with only a budget to meet, a large one buys a wider search
+    calls.stage, n_first = "Looking for modes", int(np.clip(budget / 100, fewest_chains(d), 2000))
     first = survey(chart.space, rng, n_first, _SURVEY * budget)
-    allowance = min(_PEAKS * budget, effort * (15_000 + 3000 * d))
+    allowance = min(_PEAKS * budget, effort * (10_000 + 6000 * d))
     chart, first, peaks = _find_peaks(chart, first, rng, allowance)
 
     calls.stage, depth = "Pilot 1", _depth(chart, first, peaks)
+    most_chains = effort * max(min(400 + 50 * d, 1000), 20 * d)
     pilots = [run_pilot(chart, rng, first, most_chains, _FIRST_PILOT * budget, depth)]
     fitter = _first_fit(chart, first, peaks, pilots[0], rng)
+    rounds = _Rounds(
+        fitter, calls, min(_ROUND * budget, effort * (3000 + 60 * d * d)), target_error
+    )
+    rounds.refit(2, _END - 2 * _FRESH_PILOT)
 
-    walked: list[float] = []
-
-    def has_spent(share: float) -> bool:
-        return calls.count > share * calls.budget
-
-    def log_reach() -> float:
-        """The log of the cap that the runs will have, over Z."""
-        return math.log(min(calls.budget / 4, max(20_000, 4 / (target_error or 1e-9) ** 2))) / 2
-
-    def round_size() -> int:
-        return int(min(_ROUND * budget, calls.left / 16, effort * (3000 + 60 * d * d))) + 1
-
-    def refit(n_rounds: int, end: float) -> float:
-        calls.stage, gains = "Fitting the proposal", [1.0]
-        n = round_size()
-        for _ in range(n_rounds):
-            fitter.improve(n)
-        while len(gains) == 1 or not (
-            max(gains[-2:]) < _SETTLED
-            or gains[-1] < _SETTLED / 20
-            or has_spent(end)
-            or len(gains) > _MOST_WALKS
-        ):
-            gains.append(fitter.widen(n, log_reach()))
-        if DEBUG:
-            print(
-                np.round(gains[1:], 4).tolist(),
-                calls.count,
-                fitter.efficiency,
-                fitter.proposal.mixture.shares.size,
-            )
-        walked.extend(np.minimum(gains[1:], 0.25))
-        return max(gains[-1], np.mean(gains[1:][-2:]))
-
-    growth, uncovered = refit(2, _END - 2 * _FRESH_PILOT), 1.0  # until a fresh pilot says otherwise
-    depth, can_check = len(pilots[0].plan.targets) + 3, pilots[0].unexplored <= 1e-3
-    while can_check and len(pilots) < _MOST_PILOTS and not has_spent(_END - _FRESH_PILOT):
+    uncovered, depth = 1.0, len(pilots[0].plan.targets) + 3  # until a fresh pilot says otherwise
+    while pilots[0].unexplored <= 1e-3 and len(pilots) < _MOST_PILOTS:
+        if calls.count > (_END - _FRESH_PILOT) * calls.budget:
+            break
         calls.stage, allowance = f"Pilot {len(pilots) + 1}", _FRESH_PILOT * budget
         pilots.append(run_pilot(chart, rng, first, most_chains, allowance, depth, pilots[0]))
-        if not (points := pilots[-1].points).x.size:
+        samples = [one.points_given(fitter.log_evidence) for one in pilots]
+        if not samples[-1].x.size:
             break
-        missed = fitter.proposal.beyond(points, fitter.log_evidence + log_reach())
-        uncovered = math.exp(missed.log_total - points.log_total)
-        is_covered = uncovered < min(_COVERED, (target_error or 1) / 10)
-        if not is_covered:
-            fitter.extend(missed, uncovered, pilots[-1].n_chains, round_size())
-            fitter.witnesses = pooled([fitting.worth(one.points, 1) for one in pilots])
-        if not is_covered or (growth > _SETTLED and calls.budget < math.inf):
-            growth = refit(int(not is_covered), _END)
-        if is_covered:
+        missed = fitter.proposal.beyond(samples[-1], fitter.log_evidence + rounds.log_reach)
+        log_total = max(samples[-1].log_total, fitter.log_evidence - LOST)
+        uncovered = math.exp(missed.log_total - log_total)
+        if uncovered < (target_error / 20 * (len(pilots) - 1) ** 2 if target_error else _COVERED):
+            rounds.refit(0, _END)
             break
-    guess = fitter.log_evidence if fitter.log_evidence > -math.inf else pilots[0].points.log_total
+        fitter.extend(missed, uncovered, pilots[-1].n_chains, rounds.size)
+        fitter.witnesses = pooled([fitting.worth(sample, 1) for sample in samples])
+        rounds.refit(1, _END)
+
     is_flat = first.is_flat and np.ptp(fitter.witnesses.log_likelihood) == 0
     return Findings(
         chart,
         pilots,
         fitter.proposal,
-        guess,
+        fitter.log_evidence if fitter.log_evidence > -math.inf else pilots[0].points.log_total,
         fitter.efficiency,
         uncovered,
-        max(growth, sum(walked) / 10),
+        rounds.growth,
         is_rough=_is_rough(chart, fitter.witnesses, rng),
         flat_value=float(first.draws.log_likelihood[0]) if is_flat else None,
     )
+
+
+class _Rounds:
+    """Rounds of fitting, which go on while walks into the tails gain and the budget allows."""
+
+    def __init__(
+        self, fitter: fitting.Fitter, calls: Calls, size: float, target_error: float | None
+    ) -> None:
+        self._fitter, self._calls, self._size, self._target = fitter, calls, size, target_error
+        self._gains: list[float] = []
+
+    @property
+    def size(self) -> int:
+        return int(min(self._size, self._calls.left / 16)) + 1
+
+    @property
+    def log_reach(self) -> float:
+        """The log of the cap that the runs will have, over Z."""
+        calls, target = self._calls, self._target
+        wanted = draws_wanted(calls, self._fitter.efficiency, target) if target else math.inf
+        return math.log(min(calls.budget / 4, wanted)) / 2
+
+    @property
+    def growth(self) -> float:
+        """A guess at what further walks would gain. Measured gains fall off only slowly."""
+        gains = self._gains
+        return max(gains[-1], float(np.mean(gains[-2:])), np.minimum(gains[-8:], 0.25).sum() / 10)
+
+    def refit(self, n_plain: int, end: float) -> None:
+        """That many plain rounds, then walks until `end`, a share of the budget."""
+        self._calls.stage, gains = "Fitting the proposal", self._gains
+        for _ in range(n_plain):
+            self._fitter.improve(self.size)
+        small, is_due = self._target / 20 if self._target else _SETTLED, n_plain > 0
+        while is_due or not (
+            gains[-1] < small / 20
+            or max([1, *gains][-2:]) < small
+            or len(gains) >= _MOST_WALKS
+            or self._calls.count > end * self._calls.budget
+        ):
+            gains.append(self._fitter.widen(self.size, self.log_reach))
+            is_due = False
 
 
 def _first_fit(
@@ -144,7 +159,13 @@ def _first_fit(
     seen = np.append(first.draws.log_prior, space.log_prior(pilot.points.x))
     mixture = fitting.first_mixture(pilot.points, pilot.n_chains, peaks, rng)
     proposal = Proposal(
-        space, mixture, share, log_constant, least_log_prior(seen, space.ndim), first.widths
+        space,
+        mixture,
+        share,
+        log_constant,
+        least_log_prior(seen, space.ndim),
+        first.widths,
+        chart.centres(first.draws.x),
     )
     return fitting.Fitter(proposal, pilot.points, rng)
 

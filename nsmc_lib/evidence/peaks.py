@@ -14,7 +14,7 @@ from nsmc_lib.space import columns_from
 
 _FIRST_CLIMBS, _CLIMBS, _MOST_PEAKS = 8, 32, 100
 _WAY = np.array([0, 0.08, 0.25, 0.5, 0.75])  # stops between a start and the nearest known peak
-_LOOKS = 12  # waves of new starts
+_LOOKS, _SPARES = 12, 20  # waves of new starts, and draws for each start
 
 
 class Peak(NamedTuple):
@@ -56,14 +56,21 @@ class Search:
 
     def look_for_others(self, rng: np.random.Generator) -> None:
         """Climb only from draws that a dip parts from the nearest known peak."""
+        from scipy.spatial.distance import cdist
+
         space = self._chart.space
-        n = int(min(self._left() / (3 * _LOOKS * _WAY.size), 40 * space.ndim))
+        n = int(min(self._left() / (3 * _LOOKS * _WAY.size), 80 * space.ndim))
         for _ in range(_LOOKS if self.peaks and n else 0):
             if self._left() < n * _WAY.size + 2 * self._shape_cost or len(self.peaks) > _MOST_PEAKS:
                 break
-            starts = columns_from(space.sample, rng, n).T
             known = np.array([peak.mean for peak in self.peaks])
-            nearest = (((starts[:, None] - known) / self._widths) ** 2).sum(axis=2).argmin(axis=1)
+            # Draws are free, so half of the starts are the furthest of many from what is known.
+            starts = columns_from(space.sample, rng, _SPARES * n).T
+            units = (self._chart.evened(each) / self._widths for each in (starts, known))
+            distances = cdist(*units)
+            furthest = n + np.argsort(-distances[n:].min(axis=1))[: n // 2]
+            chosen = np.append(np.arange(n - n // 2), furthest)
+            starts, nearest = starts[chosen], distances[chosen].argmin(axis=1)
             ways = starts[:, None] + _WAY[:, None] * (known[nearest] - starts)[:, None]
             heights = self._heights(ways.reshape(-1, space.ndim)).reshape(n, -1)
             falls = heights[:, :-1] > heights[:, 1:] + 0.5

@@ -10,7 +10,7 @@ from nsmc_lib.evidence.proposal import Points
 from nsmc_lib.evidence.survey import Survey
 from nsmc_lib.evidence.tuning import TunedKernel
 from nsmc_lib.particles import Particles, join
-from nsmc_lib.result import Plan, Result, normalise
+from nsmc_lib.result import Plan, Result, Schedule, normalise
 from nsmc_lib.samplers import limits
 from nsmc_lib.samplers.ans_smc import climb
 from nsmc_lib.samplers.run import Run
@@ -34,6 +34,18 @@ class Pilot(NamedTuple):
     unexplored: float  # the share of Z that seemed to lie ahead when the pilot ended
     was_cut_short: bool
     least_accepted: float
+
+    def points_given(self, log_evidence: float) -> Points:
+        """Its points, with any excess over that evidence taken off evenly, level by level.
+
+        A small adaptive run gains too much at each level, which hides what it met early on.
+        """
+        depths = np.searchsorted(Schedule(self.plan).levels, self.points.log_likelihood)
+        excess = self.points.log_total - log_evidence
+        if not 0 < excess < math.inf or not (bulk := self.points.weights @ depths):
+            return self.points
+        drifts = excess * np.minimum(depths / bulk, 1)
+        return self.points._replace(log_weights=self.points.log_weights - drifts)
 
 
 class BentChart(Exception):

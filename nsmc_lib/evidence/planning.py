@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from nsmc_lib.evidence.exploration import Findings
+from nsmc_lib.evidence.exploration import Findings, draws_wanted
 from nsmc_lib.evidence.runs import Sizes, nested_runs
 
 FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 16, 2000
-_FEWEST_DRAWS, MOST_CALLS = 20_000, 1e12
+MOST_CALLS = 1e12
 _RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be trusted.
 _MARGIN = 4.0  # since each part has half of the variance, which is only known to a factor of two
 
@@ -22,8 +22,7 @@ def plan_runs(findings: Findings, target_error: float | None, rng: np.random.Gen
     n_chains, n_draws = share * calls.left / pilot.chain_cost, (1 - share) * calls.left
     variance = pilot.chain_variance
     if target_error is not None:
-        spread = min(1 / max(findings.efficiency, 1e-9), 200)
-        n_draws = min(n_draws, max(_MARGIN * spread / target_error**2, _FEWEST_DRAWS))
+        n_draws = min(n_draws, draws_wanted(calls, findings.efficiency, target_error))
         check_cost(n_draws)
         wanted = max(
             min(_USUAL_RUNS * _USUAL_CHAINS, max(1e6 / pilot.chain_cost, 80)), 4 / target_error

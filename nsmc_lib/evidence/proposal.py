@@ -56,6 +56,7 @@ class Proposal(NamedTuple):
     log_constant: float  # which normalises the prior's density, or nearly
     least_log_prior: float  # below it, the likelihood is never called
     prior_widths: np.ndarray
+    prior_centres: np.ndarray
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log prior and log L, which is taken for -inf where it is never called."""

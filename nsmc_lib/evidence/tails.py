@@ -7,6 +7,7 @@ import numpy as np
 from nsmc_lib.evidence.proposal import Points, Proposal
 
 _ACCEPTED, _SNAPSHOTS = 0.25, 10
+_LEAPS = 8  # steps for each that is a reflection
 _MARGIN = 1.25  # a component had better be too wide than too narrow
 _STEP = 0.05  # of finite differences, in the standard deviations of a nearby component
 
@@ -35,14 +36,30 @@ def walk(
             chances = mixture.explain(x)[1][:-1] + 1e-300
             roots = mixture.roots[(np.log(chances) + rng.gumbel(size=chances.shape)).argmax(axis=0)]
         y = x + scales * np.einsum("ijk,ki->ji", roots, rng.standard_normal(x.shape))
+        for _, _, j, low, high in proposal.space.circles:
+            y[j] = low + (y[j] - low) % (high - low)
+        if is_leap := step % _LEAPS == _LEAPS // 2:
+            y = _reflected(proposal, x, rng)
         new = heights(y)
         moves = new > height - rng.exponential(size=height.size)
         x[:, moves], height[moves] = y[:, moves], new[moves]
-        scales *= np.exp(0.2 * (moves - _ACCEPTED))
+        scales *= 1 if is_leap else np.exp(0.2 * (moves - _ACCEPTED))
         if 2 * step >= n_steps - 1 and (n_steps - 1 - step) % every == 0:
             kept.append(x.copy())
     x = np.hstack(kept)
     return Points(x, np.zeros(x.shape[1]), np.zeros(x.shape[1]))
+
+
+def _reflected(proposal: Proposal, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each point with an outlying coordinate mirrored in the prior's centre.
+
+    That crosses the seam of an angle which was not marked as one, and finds a mode of other sign.
+    """
+    offsets, y = x - proposal.prior_centres[:, None], x.copy()
+    odds = np.abs(offsets) / proposal.prior_widths[:, None]
+    chosen = (odds / rng.exponential(size=x.shape) ** 0.5).argmax(axis=0), np.arange(x.shape[1])
+    y[chosen] -= 2 * offsets[chosen]
+    return y
 
 
 def local_gaussians(proposal: Proposal, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
