@@ -184,7 +184,17 @@ def _just_inside(low: Any, high: Any) -> tuple[Any, Any]:
 
 def _quantiles(given: Any) -> Map:
     lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
-    low, high = given.support() if _is_discrete(given) else _just_inside(*given.support())
+    is_discrete = _is_discrete(given)
+    low, high = given.support() if is_discrete else _just_inside(*given.support())
+
+    far: list[np.ndarray] = []
+
+    def far_counts() -> list[np.ndarray]:
+        """And their scores. Many discrete quantile functions fail where 1 - p rounds to one."""
+        if not far:
+            counts = upper(1e-12) + np.arange(2.0**14)[:, None]
+            far[:] = counts, -special.ndtri((getattr(given, "sf", None) or given.ccdf)(counts))
+        return far
 
     def from_scores(z: np.ndarray) -> np.ndarray:
         z = np.clip(z, -37, 37)
@@ -193,6 +203,11 @@ def _quantiles(given: Any) -> Map:
             x = np.array(lower(special.ndtr(np.minimum(z, 2.5))), dtype=float)
             if (rows := is_high.any(axis=1)).any():
                 x[is_high] = upper(special.ndtr(-np.maximum(z[rows], 2.5)))[is_high[rows]]
+        for j in np.flatnonzero((is_high & ~np.isfinite(x)).any(axis=0)) if is_discrete else ():
+            counts, scores = (table[:, j % table.shape[1]] for table in far_counts())
+            x[:, j] = np.where(
+                np.isfinite(x[:, j]), x[:, j], counts[scores[:-1].searchsorted(z[:, j])]
+            )
         return np.clip(np.where(np.isnan(x), np.where(z > 0, high, low), x), low, high)
 
     return from_scores

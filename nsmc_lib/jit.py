@@ -51,7 +51,7 @@ class _FieldsFirst(AttributeTemplate):
 
     key = numba.types.BaseNamedTuple
 
-    def generic_resolve(self, named_tuple: Any, name: str) -> Any:
+    def generic_resolve(self, named_tuple: Any, name: str) -> Any:  # type: ignore[override]
         return dict(zip(named_tuple.fields, named_tuple, strict=True)).get(name)
 
 

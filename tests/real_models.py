@@ -98,6 +98,10 @@ MODELS = {
     "draws that overflow": (batched(_vague, stats.invgamma(0.001, scale=0.001)), -45.45208),
     "a count": _count_and_noise(stats.binom(10, 0.3)),
     "a count, in SciPy's new style": _count_and_noise(stats.Binomial(n=10, p=0.3)),
+    "a count far in its tail": (
+        batched(lambda k: k[:, 0] * math.log(6), stats.poisson(2)),
+        2 * (6 - 1),
+    ),
     "a fixed value": (nsmc.Model(lambda x: log_phi(*x), {"a": NORMAL, "b": 1.0}), -1.51551),
     "a histogram": _histogram(),
     "a kernel density": _kernel_density(),

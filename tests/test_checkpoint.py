@@ -18,7 +18,14 @@ from nsmc_lib.evidence.checkpoint import Checkpoint
 from nsmc_lib.progress import Progress
 
 TESTS = Path(__file__).parent
-STAGES = "Looking for modes", "Pilot 1", "Fitting the proposal", "Pilot 2", "NS-SMC runs", "Importance sampling"  # fmt: skip
+STAGES = (
+    "Looking for modes",
+    "Pilot 1",
+    "Fitting the proposal",
+    "Pilot 2",
+    "NS-SMC runs",
+    "Importance sampling",
+)
 SETTINGS = {"seed": 1, "budget": 30_000}
 
 
@@ -63,7 +70,8 @@ def assert_resumes(path, calls_before):
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_run_that_is_killed_resumes(stage, tmp_path):
     limit, path = undisturbed()[1][stage], tmp_path / "run"
-    script = f"import os, test_checkpoint as t; t.run(t.Counted({limit}, lambda: os._exit(9)), {str(path)!r})"
+    likelihood = f"t.Counted({limit}, lambda: os._exit(9))"
+    script = f"import os, test_checkpoint as t; t.run({likelihood}, {str(path)!r})"
     assert subprocess.run([sys.executable, "-c", script], cwd=TESTS).returncode == 9
     assert_resumes(path, limit)
 

@@ -77,7 +77,6 @@ def test_an_executor_serves_every_stage_and_is_left_running(make, tmp_path, monk
         "Looking for modes",
         "Pilot 1",
         "Fitting the proposal",
-        "NS-SMC runs",
         "Importance sampling",
     }
 

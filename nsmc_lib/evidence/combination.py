@@ -88,11 +88,9 @@ def _error(
     hidden = max(math.log((1 - min(carried + nested_error, 0.99)) / (1 - min(beyond, 0.99))), 0)
 
     # What no chain met may still hold one chain's share, and no draw met half a cap's.
-    n_chains = sum(run.n_chains for run in runs.nested) + sum(
-        one.n_chains for one in findings.pilots
-    )
+    n_chains = sum(one.n_chains for one in runs.nested) + sum(p.n_chains for p in findings.pilots)
     unseen = findings.growth**2 + 1 / n_chains**2 + 0.25 / runs.n_draws
     variance = drawn_variance + (1 - carried) ** 2 * runs.constant_variance + nested_error**2
     error = math.sqrt(variance + hidden**2 + unseen)
-    is_lost = findings.pilots[0].unexplored > 0.5 and findings.efficiency < 0.1
+    is_lost = findings.pilots[0].was_cut_short and findings.pilots[0].unexplored > 1e-3
     return math.inf if is_lost else error, hidden

@@ -5,6 +5,8 @@ import numpy as np
 from nsmc_lib.evidence.exploration import Findings
 from nsmc_lib.evidence.runs import Runs
 
+_WIDE_SEARCH = 2000  # calls, for each of d + 2
+
 
 def doubts_about(
     findings: Findings,
@@ -41,6 +43,8 @@ def doubts_about(
             "The pilots kept finding posterior mass that the proposal had missed, and NS-SMC did "
             "not make up for it, so the estimate is not to be trusted. Give a larger budget."
         )
+    elif findings.chart.calls.budget < _WIDE_SEARCH * (findings.chart.space.ndim + 2):
+        doubts.append("The budget is too small to search widely: a mode may have been missed.")
     if (most := shares.sum(axis=0).max()) > 0.3 + 1 / n_runs:
         doubts.append(
             f"One run of {n_runs} carries {most:.0%} of the weight, so the error is not to be "

@@ -72,7 +72,7 @@ class Estimate:
         import pandas as pd
 
         samples = self._unwrapped()
-        mean = self.weights @ samples
+        mean = samples[0] + self.weights @ (samples - samples[0])  # exact for a fixed value
         columns = {"mean": mean, "sd": np.sqrt(self.weights @ (samples - mean) ** 2)}
         for label, p in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
             columns[label] = np.quantile(

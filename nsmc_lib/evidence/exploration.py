@@ -12,15 +12,15 @@ from nsmc_lib.evidence.constant import prior_constant
 from nsmc_lib.evidence.peaks import Peak, Search, least_log_prior
 from nsmc_lib.evidence.pilot import BentChart, Pilot, fewest_chains, run_pilot
 from nsmc_lib.evidence.proposal import Points, Proposal, pooled
+from nsmc_lib.evidence.rounds import Rounds
 from nsmc_lib.evidence.survey import Survey, survey
 from nsmc_lib.particles import Particles
 from nsmc_lib.space import Space
 
 # Shares of a budget. Whatever is left, a fifth or more unless a pilot overruns, is the runs'.
-_SURVEY, _PEAKS, _FIRST_PILOT, _FRESH_PILOT, _ROUND, _END = 0.3, 0.1, 0.2, 0.1, 0.025, 0.75
-_MOST_PILOTS, _MOST_WALKS = 5, 16
-# Shares of Z that call for no more work: gained by a walk, and missed in a fresh pilot.
-_SETTLED, _COVERED = 0.002, 0.005
+_SURVEY, _PEAKS, _FIRST_PILOT, _FRESH_PILOT, _ROUND, _END = 0.3, 0.12, 0.2, 0.1, 0.025, 0.75
+_MOST_PILOTS = 5
+_COVERED = 0.005  # a fresh pilot's share beyond the cap, which calls for no more pilots
 LOST = 3.0  # a run whose log Z is lower by more has lost the main mode, so its shares mean little
 
 
@@ -52,27 +52,19 @@ def explore(
         return _explore(Chart(space, calls, in_scores=False), rng, target_error)
 
 
-def draws_wanted(calls: Calls, efficiency: float, target_error: float) -> float:
-    """For the final runs. A poor proposal gets more, which also raises the cap on its weights."""
-    spread = 1 / max(efficiency, 0.005)
-    return max(20_000, 4 * spread / target_error**2, calls.count / 6 if efficiency < 0.2 else 0)
-
-
 def _explore(chart: Chart, rng: np.random.Generator, target_error: float | None) -> Findings:
     calls, d, budget = chart.calls, chart.space.ndim, chart.calls.left
     effort = 1 if target_error else 8  # with only a budget to meet, a large one buys a wider search
     calls.stage, n_first = "Looking for modes", int(np.clip(budget / 100, fewest_chains(d), 2000))
     first = survey(chart.space, rng, n_first, _SURVEY * budget)
-    allowance = min(_PEAKS * budget, effort * (10_000 + 6000 * d))
+    allowance = min(_PEAKS * budget, effort * (8000 + 4000 * d))
     chart, first, peaks = _find_peaks(chart, first, rng, allowance)
 
     calls.stage, depth = "Pilot 1", _depth(chart, first, peaks)
     most_chains = effort * max(min(400 + 50 * d, 1000), 20 * d)
     pilots = [run_pilot(chart, rng, first, most_chains, _FIRST_PILOT * budget, depth)]
     fitter = _first_fit(chart, first, peaks, pilots[0], rng)
-    rounds = _Rounds(
-        fitter, calls, min(_ROUND * budget, effort * (3000 + 60 * d * d)), target_error
-    )
+    rounds = Rounds(fitter, calls, min(_ROUND * budget, effort * (3000 + 60 * d * d)), target_error)
     rounds.refit(2, _END - 2 * _FRESH_PILOT)
 
     uncovered, depth = 1.0, len(pilots[0].plan.targets) + 3  # until a fresh pilot says otherwise
@@ -106,48 +98,6 @@ def _explore(chart: Chart, rng: np.random.Generator, target_error: float | None)
         is_rough=_is_rough(chart, fitter.witnesses, rng),
         flat_value=float(first.draws.log_likelihood[0]) if is_flat else None,
     )
-
-
-class _Rounds:
-    """Rounds of fitting, which go on while walks into the tails gain and the budget allows."""
-
-    def __init__(
-        self, fitter: fitting.Fitter, calls: Calls, size: float, target_error: float | None
-    ) -> None:
-        self._fitter, self._calls, self._size, self._target = fitter, calls, size, target_error
-        self._gains: list[float] = []
-
-    @property
-    def size(self) -> int:
-        return int(min(self._size, self._calls.left / 16)) + 1
-
-    @property
-    def log_reach(self) -> float:
-        """The log of the cap that the runs will have, over Z."""
-        calls, target = self._calls, self._target
-        wanted = draws_wanted(calls, self._fitter.efficiency, target) if target else math.inf
-        return math.log(min(calls.budget / 4, wanted)) / 2
-
-    @property
-    def growth(self) -> float:
-        """A guess at what further walks would gain. Measured gains fall off only slowly."""
-        gains = self._gains
-        return max(gains[-1], float(np.mean(gains[-2:])), np.minimum(gains[-8:], 0.25).sum() / 10)
-
-    def refit(self, n_plain: int, end: float) -> None:
-        """That many plain rounds, then walks until `end`, a share of the budget."""
-        self._calls.stage, gains = "Fitting the proposal", self._gains
-        for _ in range(n_plain):
-            self._fitter.improve(self.size)
-        small, is_due = self._target / 20 if self._target else _SETTLED, n_plain > 0
-        while is_due or not (
-            gains[-1] < small / 20
-            or max([1, *gains][-2:]) < small
-            or len(gains) >= _MOST_WALKS
-            or self._calls.count > end * self._calls.budget
-        ):
-            gains.append(self._fitter.widen(self.size, self.log_reach))
-            is_due = False
 
 
 def _first_fit(

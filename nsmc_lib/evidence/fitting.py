@@ -54,12 +54,12 @@ class Fitter:
         latest = worth(points.thinned(self._most_points, self._rng), points.n_effective)
         self._recent = [*self._recent[-2:], latest]
         if self.proposal.prior_share < 1:
-            n_recent = sum(math.exp(points.log_total) for points in self._recent)
+            n_recent = math.exp(pooled(self._recent).log_total)
             trust = 0.3 * (1 - self.efficiency / _GOOD_FIT) * n_recent
             guides = (
                 [worth(self.witnesses, min(trust, self.witnesses.n_effective))] if trust > 0 else []
             )
-            if walkers and trust > 0:
+            if walkers is not None and trust > 0:
                 guides.append(worth(walkers, min(trust, walkers.n_effective)))
             self._refit(pooled(self._recent + guides))
         return draws
@@ -74,9 +74,9 @@ class Fitter:
             x = missed.x[:, self._rng.choice(len(missed.weights), n_local, p=missed.weights)]
             fits = local_gaussians(self.proposal, np.unique(x, axis=1))
             new += [(2 / len(fits), *fit) for fit in fits]
-        room = float(np.clip(math.sqrt(share), 0.1, 0.5)) / sum(part[0] for part in new)
-        parts = [(room * size, *rest) for size, *rest in new]
-        parts += _parts(old, 1 - sum(part[0] for part in parts))
+        room, sizes = float(np.clip(math.sqrt(share), 0.1, 0.5)), [part[0] for part in new]
+        parts = [(room * size / sum(sizes), mean, root) for size, mean, root in new]
+        parts += _parts(old, 1 - room)
         self.proposal = self.proposal._replace(mixture=_with(old, parts))
 
     def widen(self, n: int, log_reach: float) -> float:

@@ -13,7 +13,7 @@ from nsmc_lib.evidence.survey import Survey
 from nsmc_lib.space import columns_from
 
 _FIRST_CLIMBS, _CLIMBS, _MOST_PEAKS = 8, 32, 100
-_WAY = np.array([0, 0.08, 0.25, 0.5, 0.75])  # stops between a start and the nearest known peak
+_WAY = np.array([0, 0.1, 0.3, 0.5, 0.75])  # stops between a start and the nearest known peak
 _LOOKS, _SPARES = 12, 20  # waves of new starts, and draws for each start
 
 
@@ -59,7 +59,7 @@ class Search:
         from scipy.spatial.distance import cdist
 
         space = self._chart.space
-        n = int(min(self._left() / (3 * _LOOKS * _WAY.size), 80 * space.ndim))
+        n = int(min(self._left() / (1.5 * _LOOKS * _WAY.size), 80 * space.ndim))
         for _ in range(_LOOKS if self.peaks and n else 0):
             if self._left() < n * _WAY.size + 2 * self._shape_cost or len(self.peaks) > _MOST_PEAKS:
                 break
@@ -91,7 +91,7 @@ class Search:
         n_steps = int(min(self._most_steps, left / step_cost))
         if n_steps < 5:
             return
-        starts = starts[: max(int(0.7 * left / (n_steps * step_cost)), 1)]
+        starts = starts[: max(int(0.5 * left / (n_steps * step_cost)), 1)]
         climbs = [functools.partial(self._climb, start, n_steps) for start in starts]
         ends = self._chart.log_likelihood.together(climbs)
         for height, x in sorted(ends, key=lambda end: -end[0]):

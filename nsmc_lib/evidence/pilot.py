@@ -104,8 +104,10 @@ def run_pilot(
             return True
         if earlier:
             was_cut_short = calls.count > end + min(allowance / 2, calls.left / 4)
-            return was_cut_short or (is_past and threshold >= earlier.plan.targets[-1])
-        was_cut_short = calls.count > calls.budget * (_END_SCOUTING if is_past else _END_PILOT)
+            if is_past and threshold >= earlier.plan.targets[-1]:
+                return True
+        else:
+            was_cut_short = calls.count > calls.budget * (_END_SCOUTING if is_past else _END_PILOT)
         return was_cut_short or unexplored < _SCOUTED
 
     def resize(threshold: Constraint, remaining: float) -> bool:
@@ -124,6 +126,7 @@ def run_pilot(
         a_step = max(level.evaluations_a_step, 0.2)
         # Many chains are needed only while small modes may still be found, or lost.
         most = min(most_chains, 10 * fewest) if is_scouting or t > 2 * depth + 30 else most_chains
+        most = 2 * fewest if t > 4 * depth + 200 else most  # it is probably not going to end
         steps = level.move.n_steps / (4 if is_scouting else 1)
         run.n = int(np.clip(a_level / (a_step * (max(steps, 3) + 0.75)), fewest, most))
         kernel.step_limit = min(a_level / (run.n * a_step), steps if is_scouting else math.inf)

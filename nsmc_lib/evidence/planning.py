@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from nsmc_lib.evidence.exploration import Findings, draws_wanted
+from nsmc_lib.evidence.exploration import Findings
+from nsmc_lib.evidence.rounds import draws_wanted
 from nsmc_lib.evidence.runs import Sizes, nested_runs
 
-FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
+_FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
 _FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 16, 2000
 MOST_CALLS = 1e12
 _RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be trusted.
@@ -24,37 +25,14 @@ def plan_runs(findings: Findings, target_error: float | None, rng: np.random.Gen
     if target_error is not None:
         n_draws = min(n_draws, draws_wanted(calls, findings.efficiency, target_error))
         check_cost(n_draws)
-        wanted = max(
-            min(_USUAL_RUNS * _USUAL_CHAINS, max(1e6 / pilot.chain_cost, 80)), 4 / target_error
-        )
-        trial = Sizes(
-            _TRIAL_RUNS,
-            int(np.clip(variance / _RUN_VARIANCE, _USUAL_CHAINS, _MOST_CHAINS)),
-            n_draws,
-        )
         if findings.uncovered > target_error / 5:
-            if trial.n_runs * trial.n_chains < n_chains / 4:
-                calls.stage = "Trial runs"
-                log_z = np.array(
-                    [run.log_evidence for run in nested_runs(findings, trial, math.inf, rng)[1]]
-                )
-                variance = trial.n_chains * _run_variance(log_z)
-            needed = variance * max(
-                _MARGIN * findings.uncovered / target_error**2, _USUAL_RUNS * findings.uncovered
-            )
-            wanted = max(
-                wanted, min(needed, _USUAL_RUNS * _MOST_CHAINS * max((0.1 / target_error) ** 2, 1))
-            )
+            variance = _measured_variance(findings, n_chains / 4, rng)
+        wanted = _chains_wanted(findings, variance, target_error)
         n_chains = min(wanted, (calls.left - n_draws) / pilot.chain_cost, n_chains * 0.8)
-    calls.expected = (
-        min(calls.count + n_chains * pilot.chain_cost + n_draws, calls.budget)
-        if target_error
-        else calls.budget
-    )
+        calls.expected = min(calls.count + n_chains * pilot.chain_cost + n_draws, calls.budget)
     check_cost(calls.expected)
-    n_runs = int(
-        np.clip(n_chains / max(variance / _RUN_VARIANCE, _FEWEST_CHAINS), FEWEST_RUNS, _USUAL_RUNS)
-    )
+    fewest_chains = max(variance / _RUN_VARIANCE, _FEWEST_CHAINS)
+    n_runs = int(np.clip(n_chains / fewest_chains, _FEWEST_RUNS, _USUAL_RUNS))
     n_runs = max(n_runs, math.ceil(n_chains / _MOST_CHAINS))
     return Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
 
@@ -67,7 +45,24 @@ def check_cost(n_calls: float) -> None:
         )
 
 
-def _run_variance(log_evidences: np.ndarray) -> float:
-    finite = log_evidences[np.isfinite(log_evidences)]
-    n_died = log_evidences.size - finite.size
-    return min(float(np.var(finite, ddof=1)) + n_died / 4, 20.0) if finite.size > 1 else 20.0
+def _chains_wanted(findings: Findings, variance: float, target_error: float) -> float:
+    """Enough to check the proposal, and to meet the target on the share that it leaves."""
+    usual = np.clip(1e6 / findings.guide.chain_cost, 80, _USUAL_RUNS * _USUAL_CHAINS)
+    wanted = max(float(usual), 4 / target_error)
+    if findings.uncovered <= target_error / 5:
+        return wanted
+    needed = variance * findings.uncovered * max(_MARGIN / target_error**2, _USUAL_RUNS)
+    return max(wanted, min(needed, _USUAL_RUNS * _MOST_CHAINS * max((0.1 / target_error) ** 2, 1)))
+
+
+def _measured_variance(findings: Findings, most_chains: float, rng: np.random.Generator) -> float:
+    """Of log Z, times the number of chains: from trial runs if they are affordable."""
+    guess = findings.guide.chain_variance
+    n_chains = int(np.clip(guess / _RUN_VARIANCE, _USUAL_CHAINS, _MOST_CHAINS))
+    if _TRIAL_RUNS * n_chains >= most_chains:
+        return guess
+    findings.chart.calls.stage = "Trial runs"
+    _, runs = nested_runs(findings, Sizes(_TRIAL_RUNS, n_chains, 0), math.inf, rng)
+    finite = [run.log_evidence for run in runs if run.log_evidence > -math.inf]
+    variance = np.var(finite, ddof=1) + (len(runs) - len(finite)) / 4 if len(finite) > 1 else 20.0
+    return n_chains * min(float(variance), 20.0)

@@ -129,24 +129,17 @@ def _draw(
     rng: np.random.Generator,
 ) -> Drawn:
     kept, total, squares, excess, slope = [], 0.0, 0.0, 0.0, 0.0
+    cap = math.exp(log_cap - findings.log_evidence)
     for start in range(0, n, _BATCH):
         points, n_prior = findings.proposal.draw(rng, min(_BATCH, n - start))
+        whole = np.exp(np.minimum(points.log_weights - findings.log_evidence, 100))
+        excess += np.maximum(whole - cap, 0).sum() / n
+        slope += (np.minimum(whole, cap) - np.minimum(whole, cap / math.e**2)).sum() / (2 * n)
+
         log_weights = np.minimum(points.log_weights, log_cap)
-        over = np.minimum(points.log_weights - findings.log_evidence, 100)
-        excess += np.maximum(np.exp(over) - math.exp(log_cap - findings.log_evidence), 0).sum() / n
-        slope += np.maximum(
-            np.exp(log_weights - findings.log_evidence)
-            - math.exp(log_cap - 2 - findings.log_evidence),
-            0,
-        ).sum() / (2 * n)
         log_weights[n_prior:] += log_correction  # a draw from the prior needs no constant
         weights = np.exp(log_weights - findings.log_evidence)
         total, squares = total + weights.sum() / n, squares + weights @ weights / n
         kept.append(points._replace(log_weights=log_weights - math.log(n)).thinned(n_kept, rng))
-    return Drawn(
-        pooled(kept).thinned(n_kept, rng),
-        total,
-        max(squares - total**2, 0) / (n - 1),
-        excess,
-        slope,
-    )
+    variance = max(squares - total**2, 0) / (n - 1)
+    return Drawn(pooled(kept).thinned(n_kept, rng), total, variance, excess, slope)

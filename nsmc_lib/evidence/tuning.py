@@ -48,9 +48,11 @@ class TunedKernel:
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
         if self.levels:
             self._refit_previous(run, particles)
-        mixture = fit_mixture(run, particles, weights)
-        walk = mixture.walk(1.0)
         self.survivors = particles.take(resample(weights, 300, "stratified", run.stream))
+        # So few survivors have no shape. The trials then shrink that of all the particles.
+        is_shapeless = np.unique(self.survivors.x[0]).size < 3
+        mixture = fit_mixture(run, particles, np.ones(particles.n) if is_shapeless else weights)
+        walk = mixture.walk(1.0)
         n_probes = int(np.clip(run.n // 4, *_PROBES))
         starts = particles.take(resample(weights, n_probes, "stratified", run.stream))
 
@@ -73,6 +75,7 @@ class TunedKernel:
         jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
         n_steps = int(np.clip(np.ceil(_TOTAL_JUMP / (jump + 1e-9)), _FEWEST_STEPS, self.most_steps))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
+        self._scale = 1.5 if is_shapeless else self._scale
         self.levels.append(Level(move, accepted, evaluations))
         return move._replace(n_steps=int(max(min(n_steps, self.step_limit), _FEWEST_STEPS)))
 

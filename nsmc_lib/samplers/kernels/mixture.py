@@ -12,7 +12,7 @@ from nsmc_lib.samplers.kernels.covariance import mean_and_root
 from nsmc_lib.stream import Stream
 
 _DEFENSIVE_SHARE = 0.1  # of a wide last component, which reaches the tails that the others miss
-_BATCH = 1024  # points handled at once, so that they stay in the CPU's cache
+_BATCH = 256  # points handled at once, so that they stay in the CPU's cache
 
 
 @dataclass(frozen=True)
