@@ -1,23 +1,29 @@
-"""`python -m benchmarks [speed] [accuracy] [coverage]`"""
+"""`python -m benchmarks [PART ...]`"""
 
 import argparse
 import os
+import sys
+from pathlib import Path
 
 from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
 from nsmc_lib.rebuild import manifest
 
-PARTS = ("speed", "accuracy", "coverage")
+PARTS = ("speed", "accuracy", "peers", "honesty", "coverage", "modes")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="default: all")
-    parser.add_argument("--seeds", type=int, help="default: 20 for accuracy, 100 for coverage")
-    parser.add_argument("--limit", type=float, default=180, help="seconds for a slow peer's run")
+    parser.add_argument("--seeds", type=int, help="default: 20 for accuracy, otherwise 10")
+    parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's run")
+    parser.add_argument("--model", action="append", help="one for the peers; default: all")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
     os.environ.update(WORKER_ENVIRONMENT)  # for the processes that the parts start
+
+    # The tests' models import one another by their bare names.
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
     from threadpoolctl import threadpool_limits
 
@@ -26,8 +32,11 @@ def main() -> None:
     print(manifest.hardware(), manifest.versions(), sep="\n")
     measures = {
         "speed": speed.measure,
-        "accuracy": lambda: accuracy.measure(arguments.seeds or 20, arguments.limit),
-        "coverage": lambda: coverage.measure(arguments.seeds or 100),
+        "accuracy": lambda: accuracy.precision(arguments.seeds or 20),
+        "peers": lambda: accuracy.of_peers(arguments.limit, arguments.model),
+        "honesty": lambda: accuracy.honesty(arguments.seeds or 10),
+        "coverage": lambda: coverage.defaults(arguments.seeds or 10),
+        "modes": lambda: coverage.second_modes(arguments.seeds or 10),
     }
     with threadpool_limits(1):
         for part in arguments.parts or PARTS:

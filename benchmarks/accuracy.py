@@ -1,80 +1,57 @@
-"""The error in log Z of `estimate_evidence` and its peers, on the two-factor model."""
+"""The error in log Z on published models: ours at a budget, and that of two peers."""
 
+import math
 import multiprocessing
-import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import joblib
-import numpy as np
 import pandas as pd
 
-import nsmc_lib as nsmc
-from benchmarks import peers
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
-from nsmc_lib.report import locations
+from benchmarks import peers, runs
+from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from tests.published_models import MODELS
 
-_SLOW_PEER_SEEDS = 4
-
-
-def our_run(seed: int, budget: int) -> peers.Outcome:
-    warnings.simplefilter("ignore", RuntimeWarning)
-    nsmc.estimate_evidence(FactorAnalysis(0), seed=0, budget=20_000)  # load the compiled code
-    start = time.process_time()
-    found = nsmc.estimate_evidence(FactorAnalysis(2), seed=seed, budget=budget)
-    seconds = time.process_time() - start
-    return peers.Outcome(found.log_evidence, found.log_evidence_error, found.n_evaluations, seconds)
+_SMALL_BUDGETS = 10_000, 30_000, 100_000
 
 
-def _repeat(run: Callable[..., peers.Outcome], n_seeds: int, *arguments: int) -> pd.DataFrame:
-    calls = (joblib.delayed(run)(seed, *arguments) for seed in range(1, n_seeds + 1))
-    return pd.DataFrame(joblib.Parallel(-1)(calls))
-
-
-def _within(limit: float, run: Callable[[int], peers.Outcome]) -> pd.DataFrame | None:
-    """A few seeds of a slow peer, or None if its first takes longer than `limit` seconds."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        try:
-            pool.apply_async(run, (1,)).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
-    return _repeat(run, _SLOW_PEER_SEEDS)
-
-
-def measure(n_seeds: int, limit: float) -> Iterator[pd.DataFrame]:
-    gold = pd.read_csv(locations.paper_results() / "gold_standard.csv")
-    truth = gold.query("factors == 2 and method == 'reference'")["log_evidence"].item()
-
-    def rmse(runs: pd.DataFrame) -> float:
-        return float(np.sqrt(((runs["log_evidence"] - truth) ** 2).mean()))
-
-    def row(name: str, runs: pd.DataFrame | None) -> dict[str, str]:
-        if runs is None:
-            return {"Sampler": name, "Seeds": f"not finished in {limit:.0f} s"}
-        return {
-            "Sampler": name,
-            "Seeds": str(len(runs)),
-            "Calls": f"{runs['calls'].mean():,.0f}",
-            "CPU seconds": f"{runs['seconds'].mean():.1f}",
-            "Mean error": f"{runs['log_evidence'].mean() - truth:+.2f}",
-            "RMSE": f"{rmse(runs):.2f}",
-            "Reported error": f"{runs['error'].mean():.2f}",
-            "RMSE / dynesty's": f"{rmse(runs) / rmse(dynesty):.2f}",
-        }
-
-    dynesty = _repeat(peers.dynesty_run, n_seeds)
-    calls = int(dynesty["calls"].mean())
-    same_calls = _repeat(our_run, n_seeds, calls)
-    # Our cost grows more slowly than the budget, so this stays within dynesty's time.
-    more_calls = int(calls * dynesty["seconds"].mean() / same_calls["seconds"].mean())
+def precision(n_seeds: int) -> Iterator[pd.DataFrame]:
     rows = [
-        row("dynesty", dynesty),
-        row("ours, at dynesty's calls", same_calls),
-        row("ours, within dynesty's time", _repeat(our_run, n_seeds, more_calls)),
+        {
+            "Model": name,
+            "d": str(model.ndim),
+            **runs.summary(runs.repeat(model, truth, n_seeds, budget)),
+        }
+        for name, (model, truth, budget) in MODELS.items()
     ]
     yield pd.DataFrame(rows)
 
-    slow = {"UltraNest": peers.ultranest_run, "nautilus": peers.nautilus_run}
-    threads = joblib.Parallel(min(joblib.cpu_count(), 2), prefer="threads")
-    results = threads(joblib.delayed(_within)(limit, run) for run in slow.values())
-    yield pd.DataFrame(map(row, slow, results)).fillna("")
+
+def honesty(n_seeds: int) -> Iterator[pd.DataFrame]:
+    """Budgets that are too small for most of the models."""
+    spike, rows = SpikeAndSlab(), []
+    models = [(spike, math.log(spike.evidence())), *(entry[:2] for entry in MODELS.values())]
+    for budget in _SMALL_BUDGETS:
+        found = pd.concat(runs.repeat(*model, n_seeds, budget) for model in models)
+        unwarned = found[~found["warned"]]
+        counts = len(found), found["warned"].sum(), unwarned["covered"].sum(), found["silent"].sum()
+        rows.append([f"{n:,}" for n in (budget, found["calls"].max(), *counts)])
+    columns = ["Budget", "Most calls", "Runs", "Warned", "Covered, of the rest", "Silently wrong"]
+    yield pd.DataFrame(rows, columns=columns)
+
+
+def _within(limit: float, peer: str, name: str) -> str:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            found = pool.apply_async(peers.run_published, (peer, name)).get(limit)
+        except multiprocessing.TimeoutError:
+            return f"unfinished in {limit:.0f} s"
+    miss = found.log_evidence - MODELS[name][1]
+    return f"{miss:+.3f} ± {found.error:.3f}, {found.calls:,} calls, {found.seconds:.0f} s"
+
+
+def of_peers(limit: float, names: list[str] | None) -> Iterator[pd.DataFrame]:
+    """One run each, with default settings."""
+    threads, names = joblib.Parallel(joblib.cpu_count(), prefer="threads"), names or list(MODELS)
+    tasks = (joblib.delayed(_within)(limit, peer, name) for name in names for peer in peers.PEERS)
+    cells = iter(threads(tasks))
+    yield pd.DataFrame({"Model": name} | {p: next(cells) for p in peers.PEERS} for name in names)

@@ -1,41 +1,43 @@
-"""How often two reported errors cover the truth, with default settings."""
+"""What the default settings of `estimate_evidence` spend, and what they find."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
-import joblib
-import numpy as np
 import pandas as pd
 
-import nsmc_lib as nsmc
+from benchmarks import runs
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from tests.hard_models import MODELS
+from tests import hard_models, published_models
+from tests.real_models import second_mode
 
-_CHOSEN = ("egg box", "unequal modes", "many plateaus", "zero almost everywhere")
-
-
-def _run(model: nsmc.Model, seed: int) -> tuple[float, float, int, bool]:
-    warnings.simplefilter("ignore", RuntimeWarning)
-    found = nsmc.estimate_evidence(model, seed=seed)
-    return found.log_evidence, found.log_evidence_error, found.n_evaluations, bool(found.warnings)
+_HARD = ("egg box", "unequal modes", "many plateaus", "zero almost everywhere")
+_PUBLISHED = ("oxygen demand", "eight schools", "Pima", "LogGamma", "galaxies", "Rosenbrock")
+_NARROWER = {2: (10, 100, 1000), 5: (3, 5, 10), 10: (2, 2.5, 4), 20: (1.5, 2, 2.5)}
 
 
-def measure(n_seeds: int) -> Iterator[pd.DataFrame]:
+def defaults(n_seeds: int) -> Iterator[pd.DataFrame]:
     spike = SpikeAndSlab()
     models = {"spike and slab": (spike, math.log(spike.evidence()))}
+    models |= {name: hard_models.MODELS[name] for name in _HARD}
+    models |= {name: published_models.MODELS[name][:2] for name in _PUBLISHED}
+    yield pd.DataFrame(
+        {"Model": name, **runs.summary(runs.repeat(*model, n_seeds))}
+        for name, model in models.items()
+    )
+
+
+def second_modes(n_seeds: int) -> Iterator[pd.DataFrame]:
     rows = []
-    for name, (model, truth) in (models | {name: MODELS[name] for name in _CHOSEN}).items():
-        runs = joblib.Parallel(-1)(joblib.delayed(_run)(model, s) for s in range(1, n_seeds + 1))
-        log_z, errors, calls, warned = np.transpose(runs)
-        rows.append(
-            {
-                "Model": name,
-                "Covered": f"{np.sum(np.abs(log_z - truth) <= 2 * errors)} of {n_seeds}",
-                "RMSE": f"{np.sqrt(np.mean((log_z - truth) ** 2)):.3f}",
-                "Reported error": f"{errors.mean():.3f}",
-                "Calls": f"{calls.mean():,.0f}",
-                "Warned": f"{warned.sum():.0f}",
-            }
-        )
-    yield pd.DataFrame(rows)
+    for ndim, ratios in _NARROWER.items():
+        for ratio in ratios:
+            found = runs.repeat(*second_mode(ndim, 0.05 / ratio), n_seeds)
+            n_found = (found["miss"] > -math.log(2) / 2).sum()
+            rows.append(
+                (
+                    str(ndim),
+                    f"{ratio:g}",
+                    f"{n_found} of {n_seeds}",
+                    f"{found['calls'].mean():,.0f}",
+                )
+            )
+    yield pd.DataFrame(rows, columns=["d", "Times narrower", "Found", "Calls"])

@@ -1,15 +1,22 @@
-"""dynesty, UltraNest and nautilus on the two-factor model, with a compiled likelihood."""
+"""dynesty and nautilus, with default settings."""
 
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
 import numpy as np
 from scipy import special
 
-from benchmarks.numpy_factor import COLUMNS, DIAGONAL, N_ROWS, NDIM, ROWS, SCATTER
+import nsmc_lib as nsmc
+from benchmarks.numpy_factor import COLUMNS, DIAGONAL, N_ROWS, ROWS, SCATTER
+from nsmc_lib.model import space_of
+from nsmc_lib.prior import Product
+from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from tests.published_models import DEFINITIONS, MODELS
 
+PEERS = "dynesty", "nautilus"
 _SCATTER_ROOT = np.linalg.cholesky(SCATTER)
 
 
@@ -21,7 +28,7 @@ class Outcome(NamedTuple):
 
 
 def transform(u: np.ndarray) -> np.ndarray:
-    """From the unit cube to the variances and the loadings themselves."""
+    """From the unit cube to the two-factor model's variances and loadings themselves."""
     x = special.ndtri(u)
     x[:6] = 0.05 / special.gammainccinv(1.1, u[:6])
     x[DIAGONAL] = special.ndtri(0.5 + u[DIAGONAL] / 2)
@@ -50,42 +57,57 @@ def log_likelihood(x: np.ndarray) -> float:
     return -0.5 * deviance if np.isfinite(deviance) else -1e100
 
 
-def _warm_start() -> float:
-    log_likelihood(transform(np.full(NDIM, 0.5)))
-    return time.process_time()
-
-
-def dynesty_run(seed: int) -> Outcome:
+def dynesty_run(likelihood: Callable, to_parameters: Callable, ndim: int) -> Outcome:
     import dynesty
 
-    start, rng = _warm_start(), np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(log_likelihood, transform, NDIM, rstate=rng)
+    start, rng = time.process_time(), np.random.default_rng(1)
+    sampler = dynesty.NestedSampler(likelihood, to_parameters, ndim, rstate=rng)
     sampler.run_nested(print_progress=False)
     found = sampler.results
     return Outcome(found.logz[-1], found.logzerr[-1], sampler.ncall, time.process_time() - start)
 
 
-def ultranest_run(seed: int) -> Outcome:
-    """With the slice sampler that its guide advises for this many parameters."""
-    import logging
+def _from_cube(model: nsmc.Model) -> Callable[[np.ndarray], np.ndarray]:
+    """The model's prior, as a transform of rows."""
+    space = space_of(model)
 
-    from ultranest import ReactiveNestedSampler, stepsampler
+    def factor_prior(u: np.ndarray) -> np.ndarray:
+        x, is_log = special.ndtri(u), np.char.startswith(model.names, "log loading")
+        x[:, :6] = np.log(0.05 / special.gammainccinv(1.1, u[:, :6]))
+        x[:, is_log] = np.log(special.ndtri(0.5 + u[:, is_log] / 2))
+        return x
 
-    logging.disable(logging.INFO)
-    start = _warm_start()
-    np.random.seed(seed)  # noqa: NPY002, UltraNest draws from the global state
-    sampler = ReactiveNestedSampler([f"x{j}" for j in range(NDIM)], log_likelihood, transform)
-    sampler.stepsampler = stepsampler.SliceSampler(
-        nsteps=2 * NDIM, generate_direction=stepsampler.generate_mixture_random_direction
+    def any_other(u: np.ndarray) -> np.ndarray:
+        x = special.ndtri(u)
+        for factor, part in parts:
+            x[:, part] = factor.from_scores(x[:, part]) if factor.from_scores else x[:, part]
+        return space.to_parameters(x)
+
+    parts = Product(space.factors).parts
+    cube = DEFINITIONS["eight schools"][1]
+    is_cube = model is MODELS["eight schools"][0]
+    return (
+        factor_prior
+        if isinstance(model, FactorAnalysis)
+        else cube.transform
+        if is_cube
+        else any_other
     )
-    found = sampler.run(show_status=False, viz_callback=False)
-    return Outcome(found["logz"], found["logzerr"], found["ncall"], time.process_time() - start)
 
 
-def nautilus_run(seed: int) -> Outcome:
+def run_published(peer: str, name: str) -> Outcome:
     import nautilus
 
-    start = _warm_start()
-    sampler = nautilus.Sampler(transform, log_likelihood, n_dim=NDIM, seed=seed)
+    model = MODELS[name][0]
+    from_cube = _from_cube(model)
+
+    def at_many(u: np.ndarray) -> np.ndarray:
+        return model.log_likelihood(from_cube(u))
+
+    at_many(np.full((1, model.ndim), 0.5))  # compiles
+    if peer == "dynesty":
+        return dynesty_run(lambda u: at_many(u[None])[0], lambda u: u, model.ndim)
+    start = time.process_time()
+    sampler = nautilus.Sampler(lambda u: u, at_many, n_dim=model.ndim, vectorized=True, seed=1)
     sampler.run(discard_exploration=True)
     return Outcome(sampler.log_z, sampler.n_eff**-0.5, sampler.n_like, time.process_time() - start)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import nsmc_lib as nsmc
 from benchmarks import numpy_factor, peers
@@ -88,7 +89,7 @@ def _factor_rows() -> Iterator[Row]:
         yield faster(work, "particles, with batched NumPy", theirs / each)
     else:
         yield work, "particles, with batched NumPy", "not installed: use make bench"
-    outcome = peers.dynesty_run(1)
+    outcome = peers.dynesty_run(peers.log_likelihood, peers.transform, compiled.ndim)
     yield faster(work, "dynesty, compiled likelihood", outcome.seconds / outcome.calls / each)
 
 
@@ -144,6 +145,32 @@ def _repeat_rows() -> Iterator[Row]:
     yield within("Ten times the repeats: memory", "3 repeats", _peak_bytes(30) / _peak_bytes(3))
 
 
+def _worker_rows() -> Iterator[Row]:
+    """Each includes the start of the processes."""
+    data = np.random.default_rng(0).standard_normal(10**7)
+
+    def slow(x: np.ndarray) -> float:
+        end = time.process_time() + 1e-3
+        while time.process_time() < end:
+            pass
+        return -50 * (x @ x)
+
+    def heavy(x: np.ndarray) -> float:
+        return -50 * (x @ x) + data[0]
+
+    def estimate(function: Callable, workers: int) -> float:
+        model, start = nsmc.Model(function, stats.norm([0] * 3)), time.perf_counter()
+        nsmc.estimate_evidence(
+            model, seed=1, budget=30_000 if function is slow else None, workers=workers
+        )
+        return time.perf_counter() - start
+
+    estimate(heavy, 1)  # compiles
+    for function, name in ((slow, "of 1 ms"), (heavy, "that is quick but holds 80 MB")):
+        ratio = estimate(function, 1) / estimate(function, 2)
+        yield faster(f"Two workers, for a likelihood {name}", "one", ratio)
+
+
 def _overheads() -> pd.DataFrame:
     """On a likelihood that costs almost nothing, in five dimensions."""
     import dynesty
@@ -187,7 +214,7 @@ def _normal_seconds(_: int) -> float:
 
 
 def measure() -> Iterator[pd.DataFrame]:
-    rows = [*_factor_rows(), *_spike_rows(), *_repeat_rows()]
+    rows = [*_factor_rows(), *_spike_rows(), *_repeat_rows(), *_worker_rows()]
     yield pd.DataFrame(rows, columns=["Work", "Against", "Measured"])
     yield _overheads()
     with multiprocessing.get_context("spawn").Pool(2) as pool:

@@ -46,6 +46,7 @@ CONTENTS = {
         "docs/notation",
         "docs/paper-map",
         "docs/api",
+        "docs/method",
         "docs/notebook-helpers",
         "docs/*",
         "nsmc_lib/problems/data/README",

@@ -1,0 +1,48 @@
+"""Seeded runs of `estimate_evidence` against a known answer."""
+
+import time
+import warnings
+
+import joblib
+import pandas as pd
+
+import nsmc_lib as nsmc
+
+FIRST_SEED = 1001  # the method's settings were chosen with lower ones
+
+
+def _run(model: nsmc.Model, truth: float, seed: int, budget: int | None) -> dict[str, float]:
+    warnings.simplefilter("ignore", RuntimeWarning)
+    start = time.process_time()
+    found = nsmc.estimate_evidence(model, seed=seed, budget=budget)
+    miss, error = found.log_evidence - truth, found.log_evidence_error
+    return {
+        "miss": miss,
+        "error": error,
+        "calls": found.n_evaluations,
+        "seconds": time.process_time() - start,
+        "covered": abs(miss) <= 2 * error,
+        "warned": bool(found.warnings),
+        "silent": abs(miss) > 4 * error and not found.warnings,
+    }
+
+
+def repeat(
+    model: nsmc.Model, truth: float, n_seeds: int, budget: int | None = None
+) -> pd.DataFrame:
+    seeds = range(FIRST_SEED, FIRST_SEED + n_seeds)
+    return pd.DataFrame(
+        joblib.Parallel(-1)(joblib.delayed(_run)(model, truth, s, budget) for s in seeds)
+    )
+
+
+def summary(runs: pd.DataFrame) -> dict[str, str]:
+    return {
+        "Calls": f"{runs['calls'].mean():,.0f}",
+        "RMSE": f"{(runs['miss'] ** 2).mean() ** 0.5:.3f}",
+        "Reported error": f"{runs['error'].median():.3f}",
+        "Covered": f"{runs['covered'].sum()} of {len(runs)}",
+        "Warned": str(runs["warned"].sum()),
+        "Silently wrong": str(runs["silent"].sum()),
+        "CPU seconds": f"{runs['seconds'].median():.1f}",
+    }
