@@ -105,6 +105,8 @@ class Workers:
                 "checkpoint, the same call goes on from here."
             ) from error
         finally:
+            if self._is_ours:  # loky complains if it is stopped while it hands out a task
+                futures.wait(running, timeout=0.1)
             for future in () if self._is_ours else running:
                 future.cancel()
         seconds = sum(answer[1] for answer in answers.values())
