@@ -17,7 +17,8 @@ from nsmc_lib.checks import ModelError
 from nsmc_lib.space import Space
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_WORTH_A_POOL = 0.2  # seconds in the likelihood, before any process is started
+# No process is started until the likelihood has taken as long as that would, unless it is slow.
+_START_SECONDS, _BYTES_A_SECOND, _SLOW = 1.5, 2e7, 2e-4
 _LONG_TASK = 0.2  # seconds. Longer work is cut finer, in case some points cost more than others.
 _MODELS: dict[str, Space] = {}  # in a worker: those it has been sent, the latest last
 _MODELS_KEPT = 4
@@ -65,9 +66,11 @@ class Workers:
         _MODELS.pop(self._token, None)
 
     def _should_send(self, n: int) -> bool:
-        if self._is_serial or (
-            self._is_ours and self._seconds < _WORTH_A_POOL and self._pace < 1e-3
-        ):
+        if self._is_serial:
+            return False
+        n_bytes = len(self._parcel) if isinstance(self._parcel, bytes) else 0
+        start_up = _START_SECONDS + n_bytes / _BYTES_A_SECOND
+        if self._is_ours and self._seconds < start_up and self._pace < _SLOW:
             return False
         if self._executor is None:
             # Not loky's reusable pool, which joblib and `study.repeat` may be using.
