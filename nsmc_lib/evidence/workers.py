@@ -51,7 +51,15 @@ class Workers:
         n = x.shape[1]
         n_pieces = max(min(n // 16, 8), n // 256, 1) if self._vectorized else n
         edges = np.arange(n_pieces + 1) * n // n_pieces
-        if self._should_send(n):
+        if self._pace == math.inf and self._is_ours and not self._is_serial:
+            self._pace = 0.0  # so the first piece stays here, and shows how slow the likelihood is
+            first = self._in_pieces(x[:, : edges[1]], edges[:2])
+            rest = self._in_pieces(x[:, edges[1] :], edges[1:] - edges[1]) if n_pieces > 1 else []
+            return np.append(first, rest)
+        return self._in_pieces(x, edges)
+
+    def _in_pieces(self, x: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        if self._should_send(n := x.shape[1]):
             values, seconds = self._send(x, edges)
         else:
             values, seconds = _evaluate(
@@ -70,7 +78,7 @@ class Workers:
             return False
         n_bytes = len(self._parcel) if isinstance(self._parcel, bytes) else 0
         start_up = _START_SECONDS + n_bytes / _BYTES_A_SECOND
-        if self._is_ours and self._seconds < start_up and self._pace < _SLOW:
+        if self._is_ours and self._seconds < (start_up if self._pace < _SLOW else 0.02):
             return False
         if self._executor is None:
             # Not loky's reusable pool, which joblib and `study.repeat` may be using.
