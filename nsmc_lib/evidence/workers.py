@@ -54,8 +54,9 @@ class Workers:
         if self._pace == math.inf and self._is_ours and not self._is_serial:
             self._pace = 0.0  # so the first piece stays here, and shows how slow the likelihood is
             first = self._in_pieces(x[:, : edges[1]], edges[:2])
-            rest = self._in_pieces(x[:, edges[1] :], edges[1:] - edges[1]) if n_pieces > 1 else []
-            return np.append(first, rest)
+            if n_pieces == 1:
+                return first
+            return np.append(first, self._in_pieces(x[:, edges[1] :], edges[1:] - edges[1]))
         return self._in_pieces(x, edges)
 
     def _in_pieces(self, x: np.ndarray, edges: np.ndarray) -> np.ndarray:
