@@ -84,6 +84,15 @@ def test_progress_gives_the_time_left_once_it_is_known(monkeypatch):
     assert lines[1][1] is None and lines[-1][0].startswith("Importance") and lines[-1][1] > 0
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_one():
+    """With this budget about one run in 20 settles on a mode that is 17 too low in log Z."""
+    plain = batched(lambda x: -50 * (x * x).sum(axis=1), [NORMAL] * 12)
+    for seed in range(6):
+        assert nsmc.estimate_evidence(FactorAnalysis(1), seed=seed, budget=30_000).warnings
+    assert not nsmc.estimate_evidence(plain, seed=0, budget=30_000).warnings
+
+
 def test_too_small_a_budget_gives_no_error_bar():
     with pytest.warns(RuntimeWarning) as caught:
         result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=12_000)

@@ -5,7 +5,7 @@ import numpy as np
 from nsmc_lib.evidence.exploration import Findings
 from nsmc_lib.evidence.runs import Runs
 
-_WIDE_SEARCH = 2000  # calls, for each of d + 2
+_WIDE_SEARCH, _A_LEVEL = 2000, 250  # calls, for each of d + 2
 
 
 def doubts_about(
@@ -43,8 +43,11 @@ def doubts_about(
             "The pilots kept finding posterior mass that the proposal had missed, and NS-SMC did "
             "not make up for it, so the estimate is not to be trusted. Give a larger budget."
         )
-    elif findings.chart.calls.budget < _WIDE_SEARCH * (findings.chart.space.ndim + 2):
-        doubts.append("The budget is too small to search widely: a mode may have been missed.")
+    elif findings.chart.calls.budget < (least := _budget_to_search(findings)):
+        doubts.append(
+            "The budget is too small to search widely: a mode may have been missed. For this "
+            f"model, give well over {least:,}."
+        )
     if (most := shares.sum(axis=0).max()) > 0.3 + 1 / n_runs:
         doubts.append(
             f"One run of {n_runs} carries {most:.0%} of the weight, so the error is not to be "
@@ -78,3 +81,10 @@ def doubts_about(
     if target_error is not None and error > 1.5 * target_error:
         doubts.append(f"The error is {error:.2g}, which misses the target of {target_error:.2g}.")
     return tuple(doubts)
+
+
+def _budget_to_search(findings: Findings) -> int:
+    """A posterior that is not one plain peak needs more, the deeper it lies in the prior."""
+    is_plain = findings.n_peaks <= 1 and findings.efficiency > 0.3
+    n_levels = 0 if is_plain else len(findings.guide.plan.targets)
+    return max(_WIDE_SEARCH, _A_LEVEL * n_levels) * (findings.chart.space.ndim + 2)

@@ -26,6 +26,7 @@ LOST = 3.0  # a run whose log Z is lower by more has lost the main mode, so its 
 
 class Findings(NamedTuple):
     chart: Chart
+    n_peaks: int  # that the search for modes found
     pilots: list[Pilot]
     proposal: Proposal
     log_evidence: float  # a guess
@@ -89,6 +90,7 @@ def _explore(chart: Chart, rng: np.random.Generator, target_error: float | None)
     is_flat = first.is_flat and np.ptp(fitter.witnesses.log_likelihood) == 0
     return Findings(
         chart,
+        len(peaks),
         pilots,
         fitter.proposal,
         fitter.log_evidence if fitter.log_evidence > -math.inf else pilots[0].points.log_total,
