@@ -50,8 +50,12 @@ class Product:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return np.sum([factor.log_density(x[:, part]) for factor, part in self.parts], axis=0)
 
+    @property
+    def keeps_values(self) -> bool:
+        return all(factor.values is unchanged for factor in self.factors)
+
     def values(self, x: np.ndarray) -> np.ndarray:
-        if all(factor.values is unchanged for factor in self.factors):
+        if self.keeps_values:
             return x
         return np.hstack([factor.values(x[:, part]) for factor, part in self.parts])
 

@@ -1,6 +1,7 @@
 """The checked calls of a reader's own functions."""
 
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,6 +30,14 @@ class PythonDensity:
 
     def __init__(self, model: Any, prior: Prior | UnitCube | ScipyPrior) -> None:
         self.model, self.prior = model, prior
+
+    def likelihood_alone(self) -> Self:
+        """Keeps the prior only if it transforms the points."""
+        model, prior = self.model, self.prior
+        if isinstance(prior, Prior) or isinstance(prior, ScipyPrior) and prior.keeps_values:
+            prior = Prior(_left_behind, _left_behind)
+        bare = SimpleNamespace(log_likelihood=model.log_likelihood, vectorized=model.vectorized)
+        return type(self)(bare, prior)
 
     def to_parameters(self, points: np.ndarray) -> np.ndarray:
         """Rows in the space that the samplers explore, as the likelihood sees them."""
@@ -102,6 +111,10 @@ class PythonDensity:
                 f"({len(points)},). If it takes one point at a time, pass vectorized=False."
             )
             raise ModelError(f"The log-likelihood failed with {error!r}. {remedy}") from error
+
+
+def _left_behind(*arguments: Any) -> np.ndarray:
+    raise RuntimeError("This copy of the model has no prior")
 
 
 def _floats(value: Any) -> np.ndarray:

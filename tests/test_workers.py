@@ -6,14 +6,18 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import cloudpickle
 import numpy as np
 import pytest
 from hard_models import NORMAL
+from scipy import stats
 
 import nsmc_lib as nsmc
 from nsmc_lib.batch.job import Job
 from nsmc_lib.batch.repeats import run_jobs
+from nsmc_lib.evidence.workers import _for_a_worker
 from nsmc_lib.experiments.spike import spike_nested
+from nsmc_lib.model import space_of
 from nsmc_lib.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:The budget is too small")
@@ -79,6 +83,24 @@ def test_an_executor_serves_every_stage_and_is_left_running(make, tmp_path, monk
         "Fitting the proposal",
         "Importance sampling",
     }
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [[NORMAL] * 2, [NORMAL, stats.poisson(3), 2.0], nsmc.UnitCube(lambda u: 5 * u, 2)],
+    ids=["continuous", "discrete and fixed", "cube"],
+)
+def test_what_is_sent_gives_the_same_likelihood(prior):
+    space = space_of(nsmc.Model(lambda x: -x @ x, prior))
+    draws = space.draw(np.random.default_rng(0), 20)
+    sent = cloudpickle.loads(cloudpickle.dumps(_for_a_worker(space)))
+    np.testing.assert_array_equal(sent.log_likelihood(draws.x), draws.log_likelihood)
+
+
+def test_a_continuous_scipy_prior_stays_behind():
+    space = space_of(nsmc.Model(lambda x: -x @ x, [NORMAL] * 2))
+    assert b"scipy.stats" in cloudpickle.dumps(space)
+    assert b"scipy.stats" not in cloudpickle.dumps(_for_a_worker(space))
 
 
 def test_a_model_that_cannot_be_sent_is_refused_before_any_call():

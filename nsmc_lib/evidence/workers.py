@@ -14,6 +14,7 @@ from joblib.externals import loky
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
+from nsmc_lib.python_density import PythonDensity
 from nsmc_lib.space import Space
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -40,7 +41,7 @@ class Workers:
         self._parcel: Any = space
         if not (self._is_serial or isinstance(workers, futures.ThreadPoolExecutor)):
             try:
-                self._parcel = cloudpickle.dumps(space)
+                self._parcel = cloudpickle.dumps(_for_a_worker(space))
                 pickle.loads(self._parcel)
             except Exception as error:
                 raise _cannot_be_sent(error) from error
@@ -129,6 +130,14 @@ class Workers:
         ]
         self._delay = min(*self._delays, 0.002 if len(self._delays) < 5 else 1.0)
         return np.concatenate([answers[task][0] for task in range(n_tasks)]), seconds
+
+
+def _for_a_worker(space: Space) -> Space:
+    """A SciPy prior would cost each worker half a second of imports."""
+    if not isinstance(space.density, PythonDensity):
+        return space
+    density = space.density.likelihood_alone()
+    return Space(space.ndim, space.names, density.prior.sample, density)
 
 
 def _width_of(executor: Any) -> int:
