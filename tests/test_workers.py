@@ -7,6 +7,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import cloudpickle
+import joblib
 import numpy as np
 import pytest
 from hard_models import NORMAL
@@ -62,6 +63,14 @@ def test_processes_get_the_model_once_even_after_a_study(tmp_path, vectorized):
     assert_shared_and_unchanged(2, tmp_path, vectorized)
     arrivals = (tmp_path / "arrivals").read_text().split()
     assert len(arrivals) == len(set(arrivals)) > 1
+
+
+def test_a_readers_joblib_and_a_study_can_take_turns():
+    settings = {"sampler": "exact", "n_particles": 10, "n_steps": 1, "resampling": "multinomial"}
+    for _ in range(2):
+        (chunk,) = run_jobs([Job(spike_nested, 2, settings)], workers=2)
+        assert chunk.stop == 2
+        assert joblib.Parallel(2)(joblib.delayed(abs)(k) for k in (-1, -2)) == [1, 2]
 
 
 @pytest.mark.parametrize(

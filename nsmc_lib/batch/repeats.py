@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
-from joblib.externals.loky import get_reusable_executor
+from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
 from nsmc_lib.batch import cluster
@@ -31,6 +31,8 @@ WORKER_ENVIRONMENT = {
 
 Submit = Callable[[Job, int, int, float], Future[Chunk]]
 Piece = tuple[Ledger, range]
+# Kept warm between experiments. Loky's own reusable pool would break a reader's `joblib.Parallel`.
+_POOLS: dict[int, loky.ProcessPoolExecutor] = {}
 
 
 def run_jobs(
@@ -97,11 +99,14 @@ def _locally(workers: int) -> Iterator[tuple[Submit, int]]:
         with threadpool_limits(1):  # as in a pool, since threads can change a sum's last digit
             yield _run_here, 1
         return
-    pool = get_reusable_executor(workers, timeout=60, env=WORKER_ENVIRONMENT)
+    if workers not in _POOLS:
+        while _POOLS:
+            _POOLS.popitem()[1].shutdown()
+        _POOLS[workers] = loky.ProcessPoolExecutor(workers, timeout=60, env=WORKER_ENVIRONMENT)
     try:
-        yield functools.partial(pool.submit, Job.run), workers
+        yield functools.partial(_POOLS[workers].submit, Job.run), workers
     except BaseException:
-        pool.shutdown(kill_workers=True)
+        _POOLS.pop(workers).shutdown(kill_workers=True)
         raise
 
 

@@ -83,7 +83,7 @@ class Workers:
         if self._is_ours and self._seconds < (start_up if self._pace < _SLOW else 0.02):
             return False
         if self._executor is None:
-            # Not loky's reusable pool, which joblib and `study.repeat` may be using.
+            # Not loky's reusable pool, which joblib may be using.
             self._executor = loky.ProcessPoolExecutor(self._width, env=dict.fromkeys(_THREADS, "1"))
             self._starting = [self._executor.submit(_wake) for _ in range(self._width)]
         is_ready = all(future.done() for future in self._starting)
