@@ -34,7 +34,7 @@ def honesty(n_seeds: int) -> Iterator[pd.DataFrame]:
         found = pd.concat(runs.repeat(*model, n_seeds, budget) for model in models)
         unwarned = found[~found["warned"]]
         counts = len(found), found["warned"].sum(), unwarned["covered"].sum(), found["silent"].sum()
-        rows.append([f"{n:,}" for n in (budget, found["calls"].max(), *counts)])
+        rows.append([f"{n:,.0f}" for n in (budget, found["calls"].max(), *counts)])
     columns = ["Budget", "Most calls", "Runs", "Warned", "Covered, of the rest", "Silently wrong"]
     yield pd.DataFrame(rows, columns=columns)
 

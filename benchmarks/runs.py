@@ -1,5 +1,6 @@
 """Seeded runs of `estimate_evidence` against a known answer."""
 
+import math
 import time
 import warnings
 
@@ -14,7 +15,10 @@ FIRST_SEED = 1001  # the method's settings were chosen with lower ones
 def _run(model: nsmc.Model, truth: float, seed: int, budget: int | None) -> dict[str, float]:
     warnings.simplefilter("ignore", RuntimeWarning)
     start = time.process_time()
-    found = nsmc.estimate_evidence(model, seed=seed, budget=budget)
+    try:
+        found = nsmc.estimate_evidence(model, seed=seed, budget=budget)
+    except nsmc.ConvergenceError:  # a refusal counts as a warning, and misses without bound
+        return {"miss": -math.inf, "covered": False, "warned": True, "silent": False}
     miss, error = found.log_evidence - truth, found.log_evidence_error
     return {
         "miss": miss,

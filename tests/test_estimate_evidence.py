@@ -93,6 +93,21 @@ def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_o
     assert not nsmc.estimate_evidence(plain, seed=0, budget=30_000).warnings
 
 
+def test_final_runs_that_find_nothing_are_refused(monkeypatch):
+    make_runs = procedure.make_runs
+
+    def empty_handed(*arguments):
+        runs = make_runs(*arguments)
+        return runs._replace(
+            nested=[run._replace(log_term=-math.inf) for run in runs.nested],
+            drawn=[run._replace(term=0.0) for run in runs.drawn],
+        )
+
+    monkeypatch.setattr(procedure, "make_runs", empty_handed)
+    with pytest.raises(nsmc.ConvergenceError, match="budget is too small"):
+        nsmc.estimate_evidence(batched(lambda x: log_phi(x, 1), NORMAL), seed=1, budget=3000)
+
+
 def test_too_small_a_budget_gives_no_error_bar():
     with pytest.warns(RuntimeWarning) as caught:
         result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=12_000)

@@ -23,9 +23,7 @@ def combine(
     log_terms = np.array([log_drawn, [run.log_term for run in runs.nested]])
     shares, log_total = normalise(log_terms.ravel())
     if log_total == -math.inf:
-        raise ConvergenceError(
-            "No final run found a point of positive likelihood: the budget is too small"
-        )
+        raise ConvergenceError("No final run came near the posterior: the budget is too small")
     shares, log_evidence = shares.reshape(2, n_runs), log_total - math.log(n_runs)
     error, hidden = _error(findings, runs, shares[1], log_evidence)
 
