@@ -55,8 +55,11 @@ def _best_cut(centred: np.ndarray, fewest: int) -> np.ndarray:
 
     Unlike two-means, this can split off a small, distant mode.
     """
-    n = centred.shape[1]
-    rows = centred / (centred.std(axis=1, keepdims=True) + 1e-300)
+    n, spreads = centred.shape[1], centred.std(axis=1, keepdims=True)
+    varies = (np.ptp(centred, axis=1) > 0) & (spreads[:, 0] > 0)  # a constant would win every time
+    if not varies.any():
+        return np.ones(n, dtype=bool)
+    rows = centred[varies] / spreads[varies]
     principal = np.linalg.eigh(rows @ rows.T)[1][:, -1] @ rows
     rows = np.vstack([rows, principal / (principal.std() + 1e-300)])
     ordered, sizes = np.sort(rows, axis=1), np.arange(fewest, n - fewest + 1)
