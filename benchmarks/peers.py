@@ -12,7 +12,7 @@ from scipy import special
 import nsmc_lib as nsmc
 from benchmarks.numpy_factor import COLUMNS, DIAGONAL, N_ROWS, ROWS, SCATTER
 from nsmc_lib.model import space_of
-from nsmc_lib.prior import Product
+from nsmc_lib.model.prior import Product
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from tests.published_models import DEFINITIONS, MODELS
 
@@ -79,11 +79,11 @@ def _from_cube(model: nsmc.Model) -> Callable[[np.ndarray], np.ndarray]:
 
     def any_other(u: np.ndarray) -> np.ndarray:
         x = special.ndtri(u)
-        for factor, part in parts:
-            x[:, part] = factor.from_scores(x[:, part]) if factor.from_scores else x[:, part]
+        for block, part in parts:
+            x[:, part] = block.from_scores(x[:, part]) if block.from_scores else x[:, part]
         return space.to_parameters(x)
 
-    parts = Product(space.factors).parts
+    parts = Product(space.blocks).parts
     cube = DEFINITIONS["eight schools"][1]
     is_cube = model is MODELS["eight schools"][0]
     return (

@@ -16,12 +16,12 @@ import nsmc_lib as nsmc
 from benchmarks import numpy_factor, peers
 from nsmc_lib.batch.job import Job
 from nsmc_lib.batch.repeats import run_jobs
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.experiments.spike import spike_nested
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.problems.spike_and_slab import COORDINATE_WALK, SpikeAndSlab
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint
-from nsmc_lib.stream import stream_from
 
 ROOT = Path(__file__).parents[1]
 PARTICLES_PYTHON = ROOT / ".venv-particles/bin/python"

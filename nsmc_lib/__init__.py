@@ -5,7 +5,7 @@ from nsmc_lib.evidence.comparison import compare_models
 from nsmc_lib.evidence.estimate import Estimate
 from nsmc_lib.evidence.procedure import estimate_evidence
 from nsmc_lib.model import Model
-from nsmc_lib.prior import Prior, UnitCube
+from nsmc_lib.model.prior import Prior, UnitCube
 from nsmc_lib.result import Result, Schedule
 from nsmc_lib.samplers.ans_smc import ans_smc
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk

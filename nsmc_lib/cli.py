@@ -13,12 +13,12 @@ from typing import Any, NoReturn
 import joblib
 
 from nsmc_lib.batch import cluster
-from nsmc_lib.progress import duration
+from nsmc_lib.parameters import COMMON, check_output, convert, departures
 from nsmc_lib.rebuild import manifest, plan
 from nsmc_lib.rebuild.run import Rebuild
 from nsmc_lib.rebuild.terminal import counted
 from nsmc_lib.report import locations
-from nsmc_lib.report.parameters import COMMON, check_output, convert, departures
+from nsmc_lib.system.progress import duration
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 RESUME = "Finished work is kept: the same command, without --fresh, goes on from there."

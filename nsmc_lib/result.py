@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import exp, vectorised
+from nsmc_lib.compiled.jit import exp, vectorised
 
 
 class Plan(NamedTuple):

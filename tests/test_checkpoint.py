@@ -14,8 +14,8 @@ from hard_models import NORMAL, batched, log_phi
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.checkpoint import Checkpoint
-from nsmc_lib.progress import Progress
+from nsmc_lib.evidence.calls.checkpoint import Checkpoint
+from nsmc_lib.system.progress import Progress
 
 TESTS = Path(__file__).parent
 STAGES = (
@@ -137,7 +137,7 @@ def test_a_damaged_file_is_refused_and_left(partial, spoil):
 
 
 def test_a_newer_format_is_refused(partial, monkeypatch):
-    monkeypatch.setattr("nsmc_lib.evidence.checkpoint.FORMAT", 0)
+    monkeypatch.setattr("nsmc_lib.evidence.calls.checkpoint.FORMAT", 0)
     with pytest.raises(ValueError, match="newer version"):
         run(Counted(), partial)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.particles import workspace
+from nsmc_lib.compiled.particles import workspace
 from nsmc_lib.samplers.kernels.covariance import mean_and_root, rank_one_update
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED

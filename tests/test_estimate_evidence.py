@@ -16,7 +16,7 @@ from scipy import stats
 import nsmc_lib as nsmc
 from nsmc_lib.evidence import plots, procedure
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
-from nsmc_lib.progress import Progress
+from nsmc_lib.system.progress import Progress
 
 ROOT = Path(__file__).parents[1]
 ODD_NAME = r"cost in $ & 100%_\frac$"
@@ -78,7 +78,7 @@ def test_progress_is_shown_when_asked_for(capsys):
 
 def test_progress_gives_the_time_left_once_it_is_known(monkeypatch):
     lines = []
-    monkeypatch.setattr("nsmc_lib.evidence.calls._SETTLED", 0)
+    monkeypatch.setattr("nsmc_lib.evidence.calls.counter._SETTLED", 0)
     monkeypatch.setattr(Progress, "update", lambda _, *line: lines.append(line))
     nsmc.estimate_evidence(bump(), seed=1)
     assert lines[1][1] is None and lines[-1][0].startswith("Importance") and lines[-1][1] > 0

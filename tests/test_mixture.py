@@ -4,8 +4,8 @@ import numpy as np
 from harness import assert_law
 from scipy import special, stats
 
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.samplers.kernels.mixture import Mixture
-from nsmc_lib.stream import stream_from
 
 MEANS, ROOTS = np.array([[-4.0, 0], [4, 1]]), np.array([[[1.0, 0], [0.5, 0.2]], [[0.5, 0], [0, 2]]])
 TRUTH = Mixture(np.array([0.2, 0.8]), MEANS, ROOTS, 4)

@@ -22,7 +22,7 @@ def test_the_library_runs_where_no_cache_can_be_written():
         "import numba.core.caching as caching\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "import nsmc_lib.problems.weight_choice, nsmc_lib.jit as jit\n"
+        "import nsmc_lib.problems.weight_choice, nsmc_lib.compiled.jit as jit\n"
         "print(jit.exp(0.0), jit.exp.stats.cache_path)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from nsmc_lib import jit
+from nsmc_lib.compiled import jit
 from nsmc_lib.result import normalise
 
 

@@ -6,7 +6,7 @@ from harness import GAUSSIAN_LOG_EVIDENCE, assert_mean, replicate
 from scipy import special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.prior import ScipyPrior
+from nsmc_lib.model.prior import ScipyPrior
 
 
 def _log_likelihood(x):

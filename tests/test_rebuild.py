@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from nsmc_lib.parameters import COMMON, NAMES
 from nsmc_lib.rebuild import manifest, plan
 from nsmc_lib.rebuild.terminal import Terminal
 from nsmc_lib.report import locations
-from nsmc_lib.report.parameters import COMMON, NAMES
 
 NOTEBOOKS = locations.notebooks()
 FIXTURE = Path(__file__).parent / "fixtures" / "manifest_v1.json"

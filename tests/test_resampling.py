@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.samplers.resampling import SCHEMES, resample
-from nsmc_lib.stream import stream_from
 
 WEIGHTS = np.array([0.0, 1.0, 4.5, 0.0, 0.5, 4.0, 0.0])
 

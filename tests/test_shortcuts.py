@@ -5,8 +5,8 @@ import pytest
 from harness import Rejected, assert_law, assert_mean, interpreted, replicate
 
 import nsmc_lib as nsmc
+from nsmc_lib.compiled.particles import workspace
 from nsmc_lib.model import space_of
-from nsmc_lib.particles import workspace
 from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
 from nsmc_lib.samplers.kernels.look_ahead import LookAhead

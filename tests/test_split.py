@@ -13,15 +13,15 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.calls import Calls
+from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.calls.workers import Workers
 from nsmc_lib.evidence.constant import prior_constant
-from nsmc_lib.evidence.exploration import explore
+from nsmc_lib.evidence.explore.exploration import explore
 from nsmc_lib.evidence.proposal import Points
 from nsmc_lib.evidence.runs import Sizes, make_runs
-from nsmc_lib.evidence.workers import Workers
 from nsmc_lib.model import space_of
-from nsmc_lib.progress import Progress
 from nsmc_lib.samplers.kernels.mixture import Mixture
+from nsmc_lib.system.progress import Progress
 
 LOG_Z = math.log(2) + log_phi(1.5, 0, math.hypot(1, 0.3))
 UNNORMALISED = nsmc.Prior(
@@ -31,29 +31,29 @@ PROPOSALS = {"misses a mode": (1.4, 0.3), "is poor": (-0.8, 0.1)}  # its mean an
 
 
 @functools.cache
-def findings_with(proposal, prior):
+def explored_with(proposal, prior):
     model = batched(lambda x: np.logaddexp(*log_phi(x, [-1.5, 1.5], 0.3).T), prior or stats.norm())
     space = space_of(model)
     calls = Calls(20_000, Workers(space, True, 1), None, Progress(False))
-    findings = explore(space, calls, np.random.default_rng(0), None)
+    explored = explore(space, calls, np.random.default_rng(0), None)
     calls.budget = math.inf
     mean, width = PROPOSALS[proposal]
     mixture = Mixture(np.ones(1), np.full((1, 1), mean), np.full((1, 1, 1), width), 30)
     # The constant is wrong on purpose: only the runs' own estimate of it may count.
     spoilt = {"mixture": mixture, "prior_share": 0.01, "log_constant": -5.5 if prior else 0.0}
-    return findings._replace(proposal=findings.proposal._replace(**spoilt))
+    return explored._replace(proposal=explored.proposal._replace(**spoilt))
 
 
 @functools.cache
 def terms(proposal, prior=None):
     """Each run's two terms, over Z."""
-    findings = findings_with(proposal, prior)
+    explored = explored_with(proposal, prior)
 
     def run(rng):
-        calls = findings.chart.calls
+        calls = explored.coordinates.calls
         calls.expected = 0
-        runs = make_runs(findings, Sizes(8, 30, 1600), rng)
-        drawn = np.mean([one.term for one in runs.drawn]) * math.exp(findings.log_evidence - LOG_Z)
+        runs = make_runs(explored, Sizes(8, 30, 1600), rng)
+        drawn = np.mean([one.term for one in runs.drawn]) * math.exp(explored.log_evidence - LOG_Z)
         return drawn, np.mean([math.exp(one.log_term - LOG_Z) for one in runs.nested])
 
     return np.array(replicate(run, 60))

@@ -6,8 +6,8 @@ import pytest
 from harness import P_VALUE, assert_law, assert_mean
 from scipy import stats
 
-from nsmc_lib.lanes import WIDTH
-from nsmc_lib.stream import Stream, stream_from
+from nsmc_lib.compiled.simd import WIDTH
+from nsmc_lib.compiled.stream import Stream, stream_from
 
 SIZE = 4_000_000
 
@@ -31,8 +31,8 @@ def draws(request):
 
 @pytest.mark.parametrize("seed", [0, 1, 2**63])
 def test_uniforms_are_those_of_numpys_sfc64_to_52_bits(seed):
-    single, *lanes = (np.random.SFC64([seed, lane]) for lane in range(1 + WIDTH))
-    words = [bits.state["state"]["state"] for bits in (single, *lanes)]
+    single, *vector = (np.random.SFC64([seed, lane]) for lane in range(1 + WIDTH))
+    words = [bits.state["state"]["state"] for bits in (single, *vector)]
     stream = Stream(np.append(words[0], np.transpose(words[1:])))
     few, many = np.empty(WIDTH - 1), np.empty(100 * WIDTH)
     stream.fill_uniform(few)
@@ -42,7 +42,7 @@ def test_uniforms_are_those_of_numpys_sfc64_to_52_bits(seed):
         return (bits.random_raw(n) >> 12) / 2**52
 
     np.testing.assert_array_equal([*few, stream.uniform()], expected(single, WIDTH))
-    np.testing.assert_array_equal(many.reshape(-1, WIDTH).T, [expected(b, 100) for b in lanes])
+    np.testing.assert_array_equal(many.reshape(-1, WIDTH).T, [expected(b, 100) for b in vector])
 
 
 @pytest.mark.parametrize("size", range(20))

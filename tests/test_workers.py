@@ -16,10 +16,10 @@ from scipy import stats
 import nsmc_lib as nsmc
 from nsmc_lib.batch.job import Job
 from nsmc_lib.batch.repeats import run_jobs
-from nsmc_lib.evidence.workers import _for_a_worker
+from nsmc_lib.evidence.calls.workers import _for_a_worker
 from nsmc_lib.experiments.spike import spike_nested
 from nsmc_lib.model import space_of
-from nsmc_lib.progress import Progress
+from nsmc_lib.system.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:The budget is too small")
 

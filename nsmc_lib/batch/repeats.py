@@ -14,7 +14,7 @@ from nsmc_lib.batch import cluster
 from nsmc_lib.batch.job import Chunk, Job
 from nsmc_lib.batch.ledger import Ledger
 from nsmc_lib.batch.store import Store, code_version
-from nsmc_lib.progress import Progress
+from nsmc_lib.system.progress import Progress
 
 CHUNK_SECONDS = 1.0  # the most work that an interruption loses, unless one replicate takes longer
 _MOST_DEATHS = 2

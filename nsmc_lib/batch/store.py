@@ -13,12 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from nsmc_lib.batch.job import Chunk, Job
-from nsmc_lib.files import write_atomically
+from nsmc_lib.system.files import write_atomically
 
 FORMAT = 1
 _PACKAGE = Path(__file__).parents[1]
 # No stored replicate uses these.
-_UNUSED = ("report", "rebuild", "cli.py", "evidence", "user_table", "notebooks", "figures")
+_UNUSED = {"report", "studies", "rebuild", "evidence", "user_table", "notebooks", "figures"}
+_UNUSED |= {"cli.py", "parameters.py"}
 
 
 @functools.cache

@@ -1,1 +1,5 @@
-"""`estimate_evidence`: explore, fit a proposal, then pair importance sampling with NS-SMC."""
+"""`estimate_evidence`: the unbiased estimator, its error and its result.
+
+Unbiasedness rests on `runs`, `proposal`, `constant` and `coordinates`, and on the plain mean in
+`combination`. Whatever is in `explore/` may change the cost and the error, but never the mean.
+"""

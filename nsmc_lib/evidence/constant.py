@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from nsmc_lib.compiled.stream import stream_from
+from nsmc_lib.model.space import Space, columns_from
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.kernels.mixture import Mixture
-from nsmc_lib.space import Space, columns_from
-from nsmc_lib.stream import stream_from
 
 _BATCH = 10_000
 

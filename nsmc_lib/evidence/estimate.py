@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.evidence import plots
-from nsmc_lib.files import write_atomically
 from nsmc_lib.samplers.resampling import resample
-from nsmc_lib.stream import stream_from
+from nsmc_lib.system.files import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

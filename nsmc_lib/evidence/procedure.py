@@ -9,16 +9,16 @@ import warnings
 from concurrent.futures import Executor
 
 from nsmc_lib import checks
-from nsmc_lib.evidence.calls import Calls
-from nsmc_lib.evidence.checkpoint import Checkpoint
+from nsmc_lib.evidence.calls.checkpoint import Checkpoint
+from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.calls.workers import Workers
 from nsmc_lib.evidence.combination import combine
 from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.evidence.exploration import explore
-from nsmc_lib.evidence.planning import check_cost, plan_runs
+from nsmc_lib.evidence.explore.exploration import explore
+from nsmc_lib.evidence.explore.planning import check_cost, plan_runs
 from nsmc_lib.evidence.runs import make_runs
-from nsmc_lib.evidence.workers import Workers
 from nsmc_lib.model import Model, space_of
-from nsmc_lib.progress import Progress
+from nsmc_lib.system.progress import Progress
 
 DEFAULT_ERROR = 0.1
 
@@ -66,9 +66,9 @@ def estimate_evidence(
         calls = Calls(budget or math.inf, pool, record, stack.enter_context(Progress(progress)))
         calls.expected = math.inf if target_error else calls.budget
 
-        findings = explore(space, calls, rng, target_error)
-        runs = make_runs(findings, plan_runs(findings, target_error, rng), rng)
-    estimate = combine(findings, runs, target_error, rng)
+        explored = explore(space, calls, rng, target_error)
+        runs = make_runs(explored, plan_runs(explored, target_error, rng), rng)
+    estimate = combine(explored, runs, target_error, rng)
     for doubt in estimate.warnings:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return estimate

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsmc_lib.compiled.stream import stream_from
+from nsmc_lib.model.space import Space, columns_from
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.kernels.mixture import Mixture
-from nsmc_lib.space import Space, columns_from
-from nsmc_lib.stream import stream_from
 
 
 class Points(NamedTuple):
@@ -49,7 +49,7 @@ def pooled(parts: list[Points]) -> Points:
     return Points(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-class Proposal(NamedTuple):
+class ImportanceProposal(NamedTuple):
     space: Space
     mixture: Mixture
     prior_share: float

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nsmc_lib.evidence.constant import prior_constant
-from nsmc_lib.evidence.exploration import Findings
-from nsmc_lib.evidence.pilot import points_of
+from nsmc_lib.evidence.explore.exploration import Exploration
+from nsmc_lib.evidence.explore.pilot import points_of
 from nsmc_lib.evidence.proposal import Points, pooled
 from nsmc_lib.result import Plan, Schedule
 from nsmc_lib.samplers.ns_smc import ns_smc
@@ -56,18 +56,18 @@ class Runs(NamedTuple):
     constant_variance: float  # relative, of the constant that normalises the prior
 
 
-def make_runs(findings: Findings, sizes: Sizes, rng: np.random.Generator) -> Runs:
+def make_runs(explored: Exploration, sizes: Sizes, rng: np.random.Generator) -> Runs:
     """The cost of earlier runs may set the size of later ones.
 
     Each is unbiased whatever came before it, and all weigh the same, so their mean is too.
     """
-    calls, proposal = findings.chart.calls, findings.proposal
-    log_cap = findings.log_evidence + math.log(sizes.n_draws) / 2
+    calls, proposal = explored.coordinates.calls, explored.proposal
+    log_cap = explored.log_evidence + math.log(sizes.n_draws) / 2
     calls.stage = "NS-SMC runs"
-    plan, nested = nested_runs(findings, sizes, log_cap, rng)
+    plan, nested = nested_runs(explored, sizes, log_cap, rng)
 
     log_correction, variance = 0.0, 0.0
-    if not findings.chart.is_normalised and proposal.prior_share < 1:
+    if not explored.coordinates.is_normalised and proposal.prior_share < 1:
         n = int(np.clip(2 * sizes.n_draws, 50_000, 2_000_000))
         log_constant, variance = prior_constant(proposal.space, rng, n) or (
             proposal.log_constant,
@@ -82,19 +82,23 @@ def make_runs(findings: Findings, sizes: Sizes, rng: np.random.Generator) -> Run
         affordable = min(calls.left / to_go / paid, calls.left - 2 * to_go + 2)
         n, before = max(int(min(wanted, affordable)), 2), calls.count
         drawn.append(
-            _draw(findings, n, log_cap, log_correction, _POINTS_KEPT // sizes.n_runs + 1, rng)
+            _draw(explored, n, log_cap, log_correction, _POINTS_KEPT // sizes.n_runs + 1, rng)
         )
         paid = max((calls.count - before) / n, 0.5)
     return Runs(nested, drawn, plan, sizes.n_draws, variance)
 
 
 def nested_runs(
-    findings: Findings, sizes: Sizes, log_cap: float, rng: np.random.Generator
+    explored: Exploration, sizes: Sizes, log_cap: float, rng: np.random.Generator
 ) -> tuple[Plan, list[Nested]]:
     """In waves that the budget could pay for even if no proposal were turned away for free."""
-    chart, plan, runs = findings.chart, findings.guide.plan, list[Nested]()
-    end = chart.calls.budget - min(sizes.n_draws / 2, chart.calls.left / 8) - 2 * sizes.n_runs
-    room = (end - chart.calls.count) / sizes.n_runs  # for one chain of each run
+    coordinates, plan, runs = explored.coordinates, explored.guide.plan, list[Nested]()
+    end = (
+        coordinates.calls.budget
+        - min(sizes.n_draws / 2, coordinates.calls.left / 8)
+        - 2 * sizes.n_runs
+    )
+    room = (end - coordinates.calls.count) / sizes.n_runs  # for one chain of each run
     oversampling = max(int(min(plan.oversampling, room / 2)), 1)
     costs = oversampling + np.cumsum([0] + [move.n_steps for move in plan.moves])
     n_levels = max(int(np.searchsorted(costs, room, side="right")) - 1, 0)
@@ -103,25 +107,25 @@ def nested_runs(
     )
 
     def run(n_chains: int, rng: np.random.Generator) -> Nested:
-        result = ns_smc(chart.space, Schedule(plan), n_chains, seed=rng)
-        points = findings.proposal.beyond(points_of(result).thinned(_POINTS_JUDGED, rng), log_cap)
+        result = ns_smc(coordinates.space, Schedule(plan), n_chains, seed=rng)
+        points = explored.proposal.beyond(points_of(result).thinned(_POINTS_JUDGED, rng), log_cap)
         masses = np.append(result.log_prior_masses, np.full(n_levels, -np.inf))[: n_levels + 1]
         kept = points.thinned(_POINTS_KEPT // sizes.n_runs + 1, rng)
         return Nested(kept, points.log_total, result.log_evidence, masses, n_chains)
 
     while to_go := sizes.n_runs - len(runs):
-        affordable = (end - chart.calls.count) / costs[n_levels]  # chains, at the worst
-        expected = affordable * costs[n_levels] / min(findings.guide.chain_cost, costs[n_levels])
+        affordable = (end - coordinates.calls.count) / costs[n_levels]  # chains, at the worst
+        expected = affordable * costs[n_levels] / min(explored.guide.chain_cost, costs[n_levels])
         n_chains = max(int(min(sizes.n_chains, expected / to_go, affordable - to_go + 1)), 1)
         n_runs = int(np.clip(min((affordable - to_go) / n_chains, _TOGETHER / n_chains), 1, to_go))
         seeds = rng.integers(2**63, size=(n_runs, 2))
         tasks = [functools.partial(run, n_chains, np.random.default_rng(seed)) for seed in seeds]
-        runs += chart.log_likelihood.together(tasks)
+        runs += coordinates.log_likelihood.together(tasks)
     return plan, runs
 
 
 def _draw(
-    findings: Findings,
+    explored: Exploration,
     n: int,
     log_cap: float,
     log_correction: float,
@@ -129,16 +133,16 @@ def _draw(
     rng: np.random.Generator,
 ) -> Drawn:
     kept, total, squares, excess, slope = [], 0.0, 0.0, 0.0, 0.0
-    cap = math.exp(log_cap - findings.log_evidence)
+    cap = math.exp(log_cap - explored.log_evidence)
     for start in range(0, n, _BATCH):
-        points, n_prior = findings.proposal.draw(rng, min(_BATCH, n - start))
-        whole = np.exp(np.minimum(points.log_weights - findings.log_evidence, 100))
+        points, n_prior = explored.proposal.draw(rng, min(_BATCH, n - start))
+        whole = np.exp(np.minimum(points.log_weights - explored.log_evidence, 100))
         excess += np.maximum(whole - cap, 0).sum() / n
         slope += (np.minimum(whole, cap) - np.minimum(whole, cap / math.e**2)).sum() / (2 * n)
 
         log_weights = np.minimum(points.log_weights, log_cap)
         log_weights[n_prior:] += log_correction  # a draw from the prior needs no constant
-        weights = np.exp(log_weights - findings.log_evidence)
+        weights = np.exp(log_weights - explored.log_evidence)
         total, squares = total + weights.sum() / n, squares + weights @ weights / n
         kept.append(points._replace(log_weights=log_weights - math.log(n)).thinned(n_kept, rng))
     variance = max(squares - total**2, 0) / (n - 1)

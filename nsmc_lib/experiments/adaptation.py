@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled
-from nsmc_lib.particles import Particles, Workspace, join
+from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.particles import Particles, Workspace, join
+from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.result import Result, plan_of
 from nsmc_lib.samplers.ans_smc import ans_smc, climb
@@ -21,7 +22,6 @@ from nsmc_lib.samplers.ns_smc import follow_levels, ns_smc
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.stream import Stream
 
 SMC_VARIANTS = (
     "adaptive thresholds, own covariance",  # ANS-SMC

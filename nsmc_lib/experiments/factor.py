@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
 from nsmc_lib.problems.stein import kernel_stein_discrepancy
 from nsmc_lib.result import Result
@@ -21,7 +22,6 @@ from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
-from nsmc_lib.stream import stream_from
 
 GRID = np.linspace(-1, 1, 201)  # where the density of beta_32 is estimated
 BANDWIDTH = 0.02  # one for all runs, so that their curves can be compared

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib.checks import ConvergenceError
+from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.experiments.factor import is_positive_mode
-from nsmc_lib.particles import Particles
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.ans_smc import ans_smc
@@ -23,7 +24,6 @@ from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Tempered
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
-from nsmc_lib.stream import stream_from
 
 Experiment = tuple[Callable[..., dict[str, Any]], int, dict[str, int]]  # task, repeats, settings
 

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib import checks, lanes
-from nsmc_lib.jit import compiled
-from nsmc_lib.lanes import WIDTH, Lanes, full, gather, load, store
+from nsmc_lib import checks
+from nsmc_lib.compiled import simd
+from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.simd import WIDTH, Vector, full, gather, load, store
 from nsmc_lib.model import CompiledModel
 from nsmc_lib.samplers.kernels.look_ahead import look_ahead
 
@@ -121,16 +122,16 @@ class _FactorDensity(NamedTuple):
 
 
 @compiled
-def _log_prior(density: _FactorDensity, x: np.ndarray) -> Lanes:
+def _log_prior(density: _FactorDensity, x: np.ndarray) -> Vector:
     """At the chosen columns."""
     m, total = len(density.scatter), full(density.log_constant)
     for j in range(m):  # with the Jacobian lambda
         log_variance = gather(x[j], density.chosen)
-        total -= SHAPE * log_variance + SCALE * lanes.exp(0.0 - log_variance)
+        total -= SHAPE * log_variance + SCALE * simd.exp(0.0 - log_variance)
     first = m
     for factor in range(density.factors):
         log_diagonal = gather(x[first], density.chosen)
-        total += log_diagonal - 0.5 * lanes.exp(2.0 * log_diagonal)  # with its Jacobian
+        total += log_diagonal - 0.5 * simd.exp(2.0 * log_diagonal)  # with its Jacobian
         for j in range(first + 1, first + m - factor):
             loading = gather(x[j], density.chosen)
             total -= 0.5 * loading * loading
@@ -139,7 +140,7 @@ def _log_prior(density: _FactorDensity, x: np.ndarray) -> Lanes:
 
 
 @compiled
-def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[Lanes, Lanes]:
+def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[Vector, Vector]:
     """-2 log L = deviance + n log(determinant), adding one factor at a time by Sherman-Morrison.
 
     The precision is diag(1 / lambda) - sum of w w', with one vector w a factor.
@@ -149,12 +150,12 @@ def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[L
     deviance, determinant = full(n_rows * m * _LOG_2PI), full(1.0)
     for j in range(m):
         log_variance = gather(x[j], chosen)
-        store(precision[j], 0, lanes.exp(0.0 - log_variance))
+        store(precision[j], 0, simd.exp(0.0 - log_variance))
         deviance += n_rows * log_variance + scatter[j, j] * load(precision[j], 0)
     first = m
     for factor in range(factors):
         w = vectors[factor]
-        store(b[factor], 0, lanes.exp(gather(x[first], chosen)))
+        store(b[factor], 0, simd.exp(gather(x[first], chosen)))
         for j in range(factor + 1, m):
             store(b[j], 0, gather(x[first + j - factor], chosen))
         first += m - factor
@@ -166,7 +167,7 @@ def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[L
                 store(w[j], 0, load(w[j], 0) - load(vectors[earlier, j], 0) * overlap)
         growth = 1.0 + _dot(w, b, factor, m)
         determinant *= growth
-        norm = 1.0 / lanes.sqrt(growth)
+        norm = 1.0 / simd.sqrt(growth)
         for j in range(m):  # subtract w' S w, by rows of its lower triangle
             store(w[j], 0, load(w[j], 0) * norm)
             row = 0.5 * scatter[j, j] * load(w[j], 0)
@@ -177,7 +178,7 @@ def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[L
 
 
 @compiled
-def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> Lanes:
+def _dot(a: np.ndarray, b: np.ndarray, start: int, stop: int) -> Vector:
     total = full(0.0)
     for j in range(start, stop):
         total += load(a[j], 0) * load(b[j], 0)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, exp, log1p
+from nsmc_lib.compiled.jit import compiled, exp, log1p
+from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled.stream import Stream, stream_from
 from nsmc_lib.model import CompiledModel
-from nsmc_lib.particles import Particles, Workspace
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateStep, CoordinateWalk, axis_and_size
 from nsmc_lib.samplers.metropolis import Move, judge
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint, Target
-from nsmc_lib.stream import Stream, stream_from
 
 COORDINATE_WALK = CoordinateWalk([1 / 10, 1 / 40])
 

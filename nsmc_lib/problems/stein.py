@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, vectorised
-from nsmc_lib.lanes import WIDTH, Lanes, full, load, sqrt, store
+from nsmc_lib.compiled.jit import compiled, vectorised
+from nsmc_lib.compiled.simd import WIDTH, Vector, full, load, sqrt, store
 
 
 def kernel_stein_discrepancy(points: np.ndarray, scores: np.ndarray) -> float:
@@ -35,7 +35,7 @@ def _sum_over_pairs(x: np.ndarray, s: np.ndarray, counts: np.ndarray) -> float:
 @compiled
 def _block(
     x: np.ndarray, s: np.ndarray, counts: np.ndarray, y: np.ndarray, t: np.ndarray, start: int
-) -> Lanes:
+) -> Vector:
     total = full(0.0)
     for k in range(start + WIDTH):
         square, cross, inner = full(0.0), full(0.0), full(0.0)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import gammaincinv, gammaln
 
-from nsmc_lib.jit import plain
+from nsmc_lib.compiled.jit import strict_math
 from nsmc_lib.samplers.nested_sampling import log_shrinkage
 
 SLAB, SPIKE = 0.1, 1.9
@@ -50,7 +50,7 @@ class IdealRun:
         return log_ramps
 
 
-@plain
+@strict_math
 def _relative_tails(factors: np.ndarray, a: float) -> np.ndarray:
     """For each t, the sum over s >= t of w_s p_s, divided by its first term."""
     tails, tail = np.ones(factors.size), 1.0

@@ -11,7 +11,7 @@ import joblib
 import psutil
 from filelock import FileLock
 
-from nsmc_lib.files import write_atomically
+from nsmc_lib.system.files import write_atomically
 
 FORMAT = 1
 FILE_NAME = "manifest.json"

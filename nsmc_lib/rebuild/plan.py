@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nsmc_lib.report.parameters import NAMES, check_names
+from nsmc_lib.parameters import NAMES, check_names
 
 REPORT = "replication_report"
 # The notebooks that can keep every core busy at paper scale.
@@ -19,7 +19,7 @@ MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
 
 @dataclass(frozen=True)
-class Job:
+class NotebookRun:
     path: Path
     parameters: dict[str, Any]  # the reader's overrides that this notebook declares
     workers: int
@@ -34,7 +34,7 @@ class Job:
 class Request:
     """A rebuild whose every setting has been checked."""
 
-    jobs: Sequence[Job]
+    jobs: Sequence[NotebookRun]
     scale: str
     seed: int
     workers: int
@@ -88,7 +88,7 @@ def check_declared(names: Collection[str], paths: Sequence[Path]) -> None:
 
 def make_jobs(
     paths: Sequence[Path], scale: str, overrides: dict[str, Any], workers: int
-) -> list[Job]:
+) -> list[NotebookRun]:
     """The jobs in order of priority.
 
     Those that take every worker come last, once the others have shared out the compilation.
@@ -102,14 +102,17 @@ def make_jobs(
         heavy = path.stem in HEAVY and (scale == "paper" or bool(own))
         alone = names - {REPORT} == {path.stem}
         after = names - {REPORT} if path.stem == REPORT else names & {*REUSES.get(path.stem, ())}
-        jobs.append(Job(path, own, workers if heavy or alone else 1, after))
+        jobs.append(NotebookRun(path, own, workers if heavy or alone else 1, after))
     rank = {name: place for place, name in enumerate(LONG)}
     return sorted(jobs, key=lambda j: (j.name == REPORT, j.workers, rank.get(j.name, len(rank))))
 
 
 def next_job(
-    waiting: Sequence[Job], running: Sequence[Job], done: Collection[str], workers: int
-) -> Job | None:
+    waiting: Sequence[NotebookRun],
+    running: Sequence[NotebookRun],
+    done: Collection[str],
+    workers: int,
+) -> NotebookRun | None:
     """The job to start now, if the first whose inputs are ready fits on the free workers."""
     job = next((job for job in waiting if all(name in done for name in job.after)), None)
     free = workers - sum(other.workers for other in running)

@@ -13,8 +13,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from nsmc_lib.files import write_atomically
 from nsmc_lib.report import locations
+from nsmc_lib.system.files import write_atomically
 
 _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},

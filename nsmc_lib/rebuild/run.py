@@ -9,20 +9,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
-from nsmc_lib.files import write_atomically
-from nsmc_lib.progress import duration
 from nsmc_lib.rebuild import manifest
 from nsmc_lib.rebuild.execute import NotebookError, execute
-from nsmc_lib.rebuild.plan import MOST_SIDE_BY_SIDE, Job, Request, next_job
+from nsmc_lib.rebuild.plan import MOST_SIDE_BY_SIDE, NotebookRun, Request, next_job
 from nsmc_lib.rebuild.processes import ProcessTree
 from nsmc_lib.rebuild.terminal import Terminal
+from nsmc_lib.system.files import write_atomically
+from nsmc_lib.system.progress import duration
 
 POLL_SECONDS = 0.5
 
 
 @dataclass
 class _Running:
-    job: Job
+    job: NotebookRun
     scratch: Path
     notices_shown: int = 0
 
@@ -35,7 +35,7 @@ class Rebuild:
         self.failures: list[str] = []
         self._waiting = list(request.jobs)
         self._running: dict[Future[float], _Running] = {}
-        self._finished: list[tuple[Job, float]] = []
+        self._finished: list[tuple[NotebookRun, float]] = []
         self._processes = ProcessTree()
         self._terminal = Terminal()
         self._started = datetime.now(UTC).isoformat(timespec="milliseconds")

@@ -3,7 +3,7 @@
 import sys
 import time
 
-from nsmc_lib.progress import text_line
+from nsmc_lib.system.progress import text_line
 
 LOG_EVERY_SECONDS = 20.0
 

@@ -17,12 +17,12 @@ from nsmc_lib.batch.job import Columns, Job, Task, stream
 from nsmc_lib.batch.repeats import run_jobs
 from nsmc_lib.batch.spot_checks import spot_check
 from nsmc_lib.batch.store import Store
-from nsmc_lib.files import write_atomically
+from nsmc_lib.parameters import check_names, check_output, departures, read_parameters
 from nsmc_lib.report import locations
 from nsmc_lib.report.page import show_picture
-from nsmc_lib.report.parameters import check_names, check_output, departures, read_parameters
 from nsmc_lib.report.style import use_style
 from nsmc_lib.report.tables import Table, csv_text
+from nsmc_lib.system.files import write_atomically
 
 
 class Study:

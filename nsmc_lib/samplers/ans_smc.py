@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.jit import vectorised
+from nsmc_lib.compiled.jit import vectorised
 from nsmc_lib.model import Model
 from nsmc_lib.result import Result
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk

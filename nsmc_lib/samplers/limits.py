@@ -3,8 +3,8 @@
 import numpy as np
 
 from nsmc_lib.checks import ConvergenceError, ModelError
-from nsmc_lib.jit import compiled
-from nsmc_lib.particles import Particles
+from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.samplers.run import Run
 
 MAX_ZERO_TRIES = 300_000

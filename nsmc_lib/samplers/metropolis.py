@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, dual, glue, overridable
-from nsmc_lib.particles import (
+from nsmc_lib.compiled.jit import compiled, compiled_if_possible, jitable, overridable
+from nsmc_lib.compiled.particles import (
     Particles,
     Workspace,
     copy_all,
@@ -14,9 +14,9 @@ from nsmc_lib.particles import (
     empty,
     workspace,
 )
+from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.model.space import Density
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.space import Density
-from nsmc_lib.stream import Stream
 
 # Compiled models move this many particles at a time, which stay in the CPU's cache. At a power of
 # two, their rows would compete for the same places in it.
@@ -35,7 +35,7 @@ class Move(NamedTuple):
     n_steps: int
 
 
-@glue
+@jitable
 def judge(
     density: Density, target: Target, old: Particles, y: np.ndarray, work: Workspace, rng: Stream
 ) -> int:
@@ -66,7 +66,7 @@ def advance(
     return n_evaluations
 
 
-@dual
+@compiled_if_possible
 def metropolis(
     density: Density,
     proposal: Proposal,

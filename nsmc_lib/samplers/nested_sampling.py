@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.jit import compiled, dual
+from nsmc_lib.compiled.jit import compiled, compiled_if_possible
+from nsmc_lib.compiled.particles import Particles, copy_one, empty, join, workspace
+from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.model import Model
-from nsmc_lib.particles import Particles, copy_one, empty, join, workspace
+from nsmc_lib.model.space import Density
 from nsmc_lib.result import Result, normalise
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
 from nsmc_lib.samplers.metropolis import advance
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
-from nsmc_lib.space import Density
-from nsmc_lib.stream import Stream
 
 WEIGHTINGS = ("NS", "NS*")
 
@@ -110,7 +110,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     return Path(run, join([*stretches, live]))
 
 
-@dual
+@compiled_if_possible
 def _iterate(
     density: Density,
     proposal: Any,

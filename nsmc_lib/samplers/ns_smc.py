@@ -6,13 +6,13 @@ import numpy as np
 
 from nsmc_lib.checks import Seed
 from nsmc_lib.model import Model
+from nsmc_lib.model.space import Space
 from nsmc_lib.result import Result, Schedule
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
-from nsmc_lib.space import Space
 
 
 def ns_smc(

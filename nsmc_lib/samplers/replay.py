@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsmc_lib.checks import Seed
+from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.model import Model
-from nsmc_lib.particles import Particles
+from nsmc_lib.model.space import Space, columns_from
 from nsmc_lib.result import Plan, Schedule, plan_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import Constraint, Tempered
-from nsmc_lib.space import Space, columns_from
 
 
 def replay(

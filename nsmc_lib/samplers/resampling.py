@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nsmc_lib.jit import vectorised
-from nsmc_lib.stream import Stream
+from nsmc_lib.compiled.jit import vectorised
+from nsmc_lib.compiled.stream import Stream
 
 SCHEMES = ("multinomial", "stratified")
 

@@ -5,14 +5,14 @@ from typing import Protocol
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.model import Model, space_of
-from nsmc_lib.particles import Particles, join
+from nsmc_lib.model.space import Space
 from nsmc_lib.result import Plan, Schedule
 from nsmc_lib.samplers.metropolis import BLOCK, Move, Proposal, metropolis
 from nsmc_lib.samplers.resampling import SCHEMES, resample
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.space import Space
-from nsmc_lib.stream import stream_from
 
 
 class Run:

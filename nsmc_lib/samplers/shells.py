@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nsmc_lib.jit import vectorised
-from nsmc_lib.particles import Particles
+from nsmc_lib.compiled.jit import vectorised
+from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.result import Result, normalise
 from nsmc_lib.samplers.run import Run
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, vectorised
-from nsmc_lib.particles import Particles, Workspace
-from nsmc_lib.stream import Stream
+from nsmc_lib.compiled.jit import compiled, vectorised
+from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled.stream import Stream
 
 
 class Constraint(NamedTuple):

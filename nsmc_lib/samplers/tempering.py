@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.jit import exp, vectorised
+from nsmc_lib.compiled.jit import exp, vectorised
+from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.model import Model
-from nsmc_lib.particles import Particles
 from nsmc_lib.result import Result, Schedule, normalise
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere

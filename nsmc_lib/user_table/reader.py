@@ -21,7 +21,7 @@ from nsmc_lib.user_table.layout import drop_remarks, find_header, fit_names
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class DataTable:
     """The numeric columns of a file, with notes on all that was skipped or assumed."""
 
     columns: tuple[str, ...]
@@ -29,7 +29,7 @@ class Table:
     notes: tuple[str, ...]
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def read_table(path: str | os.PathLike[str]) -> DataTable:
     """Read delimited text, or raise a one-line ValueError that names the cause."""
     try:
         return _read(Path(path).expanduser())
@@ -37,7 +37,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         raise ValueError(f"Cannot read {os.fspath(path)!r}: {error}.") from None
 
 
-def _read(path: Path) -> Table:
+def _read(path: Path) -> DataTable:
     notes: list[str] = []
     rows, separator = read_rows(path, notes)
     names, body = find_header(rows, separator, notes)
@@ -77,7 +77,7 @@ def _read(path: Path) -> Table:
                 "If it is one, name it 'date' or 'id'."
             )
     columns = _distinct([names[j] or f"column {j + 1}" for j in kept], notes)
-    return Table(columns, values, tuple(notes))
+    return DataTable(columns, values, tuple(notes))
 
 
 def _distinct(names: list[str], notes: list[str]) -> tuple[str, ...]:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from nsmc_lib.problems.factor_analysis import exchange_rates
-from nsmc_lib.user_table.reader import Table, read_table
+from nsmc_lib.user_table.reader import DataTable, read_table
 
 MOST_COLUMNS = 100  # three factors then have 397 parameters
 
 
-def standardised_table(path: str | os.PathLike[str] | None) -> Table:
+def standardised_table(path: str | os.PathLike[str] | None) -> DataTable:
     """The file's columns, or the exchange rates, with mean 0 and standard deviation 1."""
-    table = Table(*exchange_rates(), ()) if path is None else read_table(path)
+    table = DataTable(*exchange_rates(), ()) if path is None else read_table(path)
     if len(table.columns) > MOST_COLUMNS:
         raise ValueError(
             f"The table has {len(table.columns):,} columns of numbers, and the factor analysis "

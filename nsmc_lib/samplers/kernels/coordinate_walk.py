@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled
-from nsmc_lib.particles import Particles, Workspace
+from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.stream import Stream
 
 
 class CoordinateWalk:

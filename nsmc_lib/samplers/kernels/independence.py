@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsmc_lib.particles import Particles, Workspace
+from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 from nsmc_lib.samplers.kernels.mixture import Mixture
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep
@@ -12,7 +13,6 @@ from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.stream import Stream
 
 _MOST_POINTS = 3000  # to fit to
 

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled
-from nsmc_lib.lanes import WIDTH
-from nsmc_lib.particles import Particles, Workspace, copy_one, empty, workspace
+from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.particles import Particles, Workspace, copy_one, empty, workspace
+from nsmc_lib.compiled.simd import WIDTH
+from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.model.space import Density
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep
 from nsmc_lib.samplers.metropolis import judge
 from nsmc_lib.samplers.targets import Target
-from nsmc_lib.space import Density
-from nsmc_lib.stream import Stream
 
 
 def look_ahead(proposal: Any, n_chains: int) -> Any:

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from nsmc_lib.jit import exp, vectorised
+from nsmc_lib.compiled.jit import exp, vectorised
+from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
-from nsmc_lib.stream import Stream
 
 _DEFENSIVE_SHARE = 0.1  # of a wide last component, which reaches the tails that the others miss
 _BATCH = 256  # points handled at once, so that they stay in the CPU's cache

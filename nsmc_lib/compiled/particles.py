@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.jit import compiled, inlined
+from nsmc_lib.compiled.jit import compiled, jitable_allocating
 
 
 class Particles(NamedTuple):
@@ -37,12 +37,12 @@ def join(populations: list[Particles]) -> Particles:
     return Particles(*(np.concatenate(parts, axis=-1) for parts in zip(*populations, strict=True)))
 
 
-@inlined
+@jitable_allocating
 def empty(ndim: int, n: int) -> Particles:
     return Particles(np.empty((ndim, n)), np.empty(n), np.empty(n))
 
 
-@inlined
+@jitable_allocating
 def workspace(ndim: int, n: int) -> Workspace:
     wanted, keep = np.empty(n, np.bool_), np.empty(n, np.bool_)
     return Workspace(

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.particles import Particles, join
+from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.model.space import Space
 from nsmc_lib.samplers import limits
-from nsmc_lib.space import Space
 
 _FLAT_TOP_TRIES, _MOST_TRIES = 20_000, 2_000_000
 _AS_GOOD_AS_ZERO = -1e30  # a log-likelihood below this is a stand-in for -inf

@@ -9,29 +9,29 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from nsmc_lib.evidence.calls import Calls, Lockstep
-from nsmc_lib.factors import Factor, standard_normal
-from nsmc_lib.prior import Product
+from nsmc_lib.evidence.calls.counter import Calls, Lockstep
+from nsmc_lib.model.blocks import Block, standard_normal
+from nsmc_lib.model.prior import Product
+from nsmc_lib.model.space import Space
 from nsmc_lib.samplers.kernels.clusters import cluster_of
-from nsmc_lib.space import Space
 
 _BENT = 3.0  # in log volume: how much tighter a Gaussian must fit without scores
 
 
-class Chart:
+class Coordinates:
     """`space` is the model in these coordinates. `centre` is a point of the model's own."""
 
     def __init__(
         self, model: Space, calls: Calls, in_scores: bool = True, centre: np.ndarray | None = None
     ) -> None:
         self.model, self.calls, self._in_scores = model, calls, in_scores
-        self._own = Product(model.factors)
-        self._scored: list[tuple[Factor, slice]] = []
-        self._kept: list[tuple[Factor, slice]] = []
-        for factor, part in self._own.parts:
+        self._own = Product(model.blocks)
+        self._scored: list[tuple[Block, slice]] = []
+        self._kept: list[tuple[Block, slice]] = []
+        for block, part in self._own.parts:
             is_angle = any(part.start <= circle.coordinate < part.stop for circle in model.circles)
-            is_scored = in_scores and factor.from_scores and not is_angle
-            (self._scored if is_scored else self._kept).append((factor, part))
+            is_scored = in_scores and block.from_scores and not is_angle
+            (self._scored if is_scored else self._kept).append((block, part))
         columns = [j for _, part in self._scored for j in range(part.start, part.stop)]
         self.scores = np.array(columns, dtype=np.intp)
         self._normal = standard_normal(self.scores.size)
@@ -40,7 +40,7 @@ class Chart:
             for circle in model.circles
             if centre is not None
         ]
-        self.is_normalised = all(factor.is_normalised for factor in model.factors)
+        self.is_normalised = all(block.is_normalised for block in model.blocks)
         self.log_likelihood = Lockstep(lambda z: calls.evaluate(self.to_model(z)))
         self.space = Space(model.ndim, model.names, self._sample, self, circles=model.circles)
 
@@ -49,8 +49,8 @@ class Chart:
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         x = self._turned(z, 1)
-        for factor, part in self._scored if x.size else ():
-            x[part] = factor.from_scores(z[part].T).T  # type: ignore[misc]
+        for block, part in self._scored if x.size else ():
+            x[part] = block.from_scores(z[part].T).T  # type: ignore[misc]
         return x
 
     def from_unturned(self, z: np.ndarray) -> np.ndarray:
@@ -84,8 +84,8 @@ class Chart:
     def fill_log_prior(self, z: np.ndarray, out: np.ndarray) -> None:
         out[:] = self._normal.log_density(z[self.scores].T)
         x = self._turned(z, 1) if self._turns else z
-        for factor, part in self._kept:
-            out += np.fmax(factor.log_density(x[part].T), -np.inf)
+        for block, part in self._kept:
+            out += np.fmax(block.log_density(x[part].T), -np.inf)
 
     def fill_log_likelihood(self, z: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
         out[wanted] = self.log_likelihood(z[:, wanted])
@@ -93,8 +93,8 @@ class Chart:
     def _sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         z = np.empty((self.model.ndim, n))
         z[self.scores] = self._normal.sample(rng, n).T
-        for factor, part in self._kept:
-            z[part] = factor.sample(rng, n).T
+        for block, part in self._kept:
+            z[part] = block.sample(rng, n).T
         return self._turned(z, -1).T
 
     def _turned(self, z: np.ndarray, sign: int) -> np.ndarray:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nsmc_lib.evidence.exploration import Findings
-from nsmc_lib.evidence.rounds import draws_wanted
+from nsmc_lib.evidence.explore.exploration import Exploration
+from nsmc_lib.evidence.explore.rounds import draws_wanted
 from nsmc_lib.evidence.runs import Sizes, nested_runs
 
 _FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
@@ -15,19 +15,19 @@ _RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be
 _MARGIN = 4.0  # since each part has half of the variance, which is only known to a factor of two
 
 
-def plan_runs(findings: Findings, target_error: float | None, rng: np.random.Generator) -> Sizes:
+def plan_runs(explored: Exploration, target_error: float | None, rng: np.random.Generator) -> Sizes:
     """Fixed before the runs: stopping on their own spread would bias them."""
-    calls, pilot = findings.chart.calls, findings.guide
+    calls, pilot = explored.coordinates.calls, explored.guide
     # NS-SMC keeps a quarter even when it seems idle, since it is the check on the proposal.
-    share = float(np.clip(2 * findings.uncovered, 0.25, 0.8))
+    share = float(np.clip(2 * explored.uncovered, 0.25, 0.8))
     n_chains, n_draws = share * calls.left / pilot.chain_cost, (1 - share) * calls.left
     variance = pilot.chain_variance
     if target_error is not None:
-        n_draws = min(n_draws, draws_wanted(calls, findings.efficiency, target_error))
+        n_draws = min(n_draws, draws_wanted(calls, explored.efficiency, target_error))
         check_cost(n_draws)
-        if findings.uncovered > target_error / 5:
-            variance = _measured_variance(findings, n_chains / 4, rng)
-        wanted = _chains_wanted(findings, variance, target_error)
+        if explored.uncovered > target_error / 5:
+            variance = _measured_variance(explored, n_chains / 4, rng)
+        wanted = _chains_wanted(explored, variance, target_error)
         n_chains = min(wanted, (calls.left - n_draws) / pilot.chain_cost, n_chains * 0.8)
         calls.expected = min(calls.count + n_chains * pilot.chain_cost + n_draws, calls.budget)
     check_cost(calls.expected)
@@ -45,24 +45,26 @@ def check_cost(n_calls: float) -> None:
         )
 
 
-def _chains_wanted(findings: Findings, variance: float, target_error: float) -> float:
+def _chains_wanted(explored: Exploration, variance: float, target_error: float) -> float:
     """Enough to check the proposal, and to meet the target on the share that it leaves."""
-    usual = np.clip(1e6 / findings.guide.chain_cost, 80, _USUAL_RUNS * _USUAL_CHAINS)
+    usual = np.clip(1e6 / explored.guide.chain_cost, 80, _USUAL_RUNS * _USUAL_CHAINS)
     wanted = max(float(usual), 4 / target_error)
-    if findings.uncovered <= target_error / 5:
+    if explored.uncovered <= target_error / 5:
         return wanted
-    needed = variance * findings.uncovered * max(_MARGIN / target_error**2, _USUAL_RUNS)
+    needed = variance * explored.uncovered * max(_MARGIN / target_error**2, _USUAL_RUNS)
     return max(wanted, min(needed, _USUAL_RUNS * _MOST_CHAINS * max((0.1 / target_error) ** 2, 1)))
 
 
-def _measured_variance(findings: Findings, most_chains: float, rng: np.random.Generator) -> float:
+def _measured_variance(
+    explored: Exploration, most_chains: float, rng: np.random.Generator
+) -> float:
     """Of log Z, times the number of chains: from trial runs if they are affordable."""
-    guess = findings.guide.chain_variance
+    guess = explored.guide.chain_variance
     n_chains = int(np.clip(guess / _RUN_VARIANCE, _USUAL_CHAINS, _MOST_CHAINS))
     if _TRIAL_RUNS * n_chains >= most_chains:
         return guess
-    findings.chart.calls.stage = "Trial runs"
-    _, runs = nested_runs(findings, Sizes(_TRIAL_RUNS, n_chains, 0), math.inf, rng)
+    explored.coordinates.calls.stage = "Trial runs"
+    _, runs = nested_runs(explored, Sizes(_TRIAL_RUNS, n_chains, 0), math.inf, rng)
     finite = [run.log_evidence for run in runs if run.log_evidence > -math.inf]
     variance = np.var(finite, ddof=1) + (len(runs) - len(finite)) / 4 if len(finite) > 1 else 20.0
     return n_chains * min(float(variance), 20.0)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nsmc_lib.evidence.chart import Chart
-from nsmc_lib.evidence.survey import Survey
-from nsmc_lib.space import columns_from
+from nsmc_lib.evidence.coordinates import Coordinates
+from nsmc_lib.evidence.explore.survey import Survey
+from nsmc_lib.model.space import columns_from
 
 _FIRST_CLIMBS, _CLIMBS, _MOST_PEAKS = 8, 32, 100
 _WAY = np.array([0, 0.1, 0.3, 0.5, 0.75])  # stops between a start and the nearest known peak
@@ -42,11 +42,15 @@ def least_log_prior(log_priors: np.ndarray, ndim: int) -> float:
 class Search:
     """Spends at most `allowance` calls in all."""
 
-    def __init__(self, chart: Chart, survey: Survey, allowance: float) -> None:
+    def __init__(self, coordinates: Coordinates, survey: Survey, allowance: float) -> None:
         draws, self._widths = survey.draws, survey.widths
         self.peaks: list[Peak] = []
-        self._chart, self._draws, self._end = chart, draws, chart.calls.count + allowance
-        d = chart.space.ndim
+        self._chart, self._draws, self._end = (
+            coordinates,
+            draws,
+            coordinates.calls.count + allowance,
+        )
+        d = coordinates.space.ndim
         self._least = least_log_prior(draws.log_prior, d)
         self._most_steps, self._shape_cost = 40 + 6 * d, 2 * d * d + 18 * d
 

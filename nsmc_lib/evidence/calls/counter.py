@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from greenlet import getcurrent, greenlet
 
-from nsmc_lib.evidence.checkpoint import Checkpoint
-from nsmc_lib.evidence.workers import Workers
-from nsmc_lib.progress import Progress
+from nsmc_lib.evidence.calls.checkpoint import Checkpoint
+from nsmc_lib.evidence.calls.workers import Workers
+from nsmc_lib.system.progress import Progress
 
 T = TypeVar("T")
 _SETTLED = 3.0  # seconds of work, before its pace is trusted

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from nsmc_lib.files import write_atomically
+from nsmc_lib.system.files import write_atomically
 
 FORMAT = 1
 _KIND = "nsmc_lib.Checkpoint"

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.evidence.chart import Chart
+from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.evidence.coordinates import Coordinates
+from nsmc_lib.evidence.explore.survey import Survey
+from nsmc_lib.evidence.explore.tuning import TunedKernel
 from nsmc_lib.evidence.proposal import Points
-from nsmc_lib.evidence.survey import Survey
-from nsmc_lib.evidence.tuning import TunedKernel
-from nsmc_lib.particles import Particles, join
 from nsmc_lib.result import Plan, Result, Schedule, normalise
 from nsmc_lib.samplers import limits
 from nsmc_lib.samplers.ans_smc import climb
@@ -48,7 +48,7 @@ class Pilot(NamedTuple):
         return self.points._replace(log_weights=self.points.log_weights - drifts)
 
 
-class BentChart(Exception):
+class ScoresUnsuitable(Exception):
     """The model's own coordinates suit it better than normal scores."""
 
 
@@ -71,7 +71,7 @@ class _Run(Run):
 
 
 def run_pilot(
-    chart: Chart,
+    coordinates: Coordinates,
     rng: np.random.Generator,
     survey: Survey,
     most_chains: int,
@@ -80,7 +80,11 @@ def run_pilot(
     earlier: Pilot | None = None,
 ) -> Pilot:
     """Sizes each level so that about `depth` of them cost `allowance` calls."""
-    space, calls, fewest = chart.space, chart.calls, fewest_chains(chart.space.ndim)
+    space, calls, fewest = (
+        coordinates.space,
+        coordinates.calls,
+        fewest_chains(coordinates.space.ndim),
+    )
     end, oversampling = calls.count + allowance, max(int(ALPHA / survey.support), 1)
     n_chains = int(np.clip(allowance / (4 * depth), fewest, most_chains))
     run = _Run(space, n_chains, rng, None, "stratified", True, oversampling)
@@ -98,9 +102,9 @@ def run_pilot(
         nonlocal unexplored, was_cut_short
         unexplored = 1.0 if math.isnan(remaining) else remaining
         is_past = unexplored < _PAST_BULK
-        if not earlier and unexplored > 0.5 and chart.is_bent(kernel.survivors.x):
-            raise BentChart
-        if _is_exhausted(chart, run, kernel.survivors, remaining):
+        if not earlier and unexplored > 0.5 and coordinates.is_bent(kernel.survivors.x):
+            raise ScoresUnsuitable
+        if _is_exhausted(coordinates, run, kernel.survivors, remaining):
             return True
         if earlier:
             was_cut_short = calls.count > end + min(allowance / 2, calls.left / 4)
@@ -155,14 +159,16 @@ def run_pilot(
     )
 
 
-def _is_exhausted(chart: Chart, run: Run, particles: Particles, remaining: float) -> bool:
+def _is_exhausted(
+    coordinates: Coordinates, run: Run, particles: Particles, remaining: float
+) -> bool:
     """Scores can resolve more than the floats that the likelihood is given."""
     if (
-        not chart.scores.size
+        not coordinates.scores.size
         or not particles.log_likelihood.max() > particles.log_likelihood.min() + 0.01
     ):
         return False
-    x = chart.to_model(particles.x)
+    x = coordinates.to_model(particles.x)
     if len(run.moves) < 100:  # until then, tiny values come from the prior and not from a pole
         x[np.abs(x).max(axis=1) < 1e-130] = 0
     return limits.is_exhausted(run, particles._replace(x=x), 0.0, remaining)

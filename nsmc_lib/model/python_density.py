@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.prior import Prior, ScipyPrior, UnitCube
+from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
 
 _WANTS_A_DICT = (
     "It is given an array. If it wants a dict, pass "

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nsmc_lib.evidence.exploration import Findings
+from nsmc_lib.evidence.explore.exploration import Exploration
 from nsmc_lib.evidence.runs import Runs
 
 _WIDE_SEARCH, _A_LEVEL = 2000, 250  # calls, for each of d + 2
 
 
 def doubts_about(
-    findings: Findings,
+    explored: Exploration,
     runs: Runs,
     shares: np.ndarray,
     error: float,
@@ -17,8 +17,8 @@ def doubts_about(
     target_error: float | None,
 ) -> tuple[str, ...]:
     """`shares` of Z has a row for importance sampling and one for NS-SMC, and a column a run."""
-    doubts, pilot, n_runs = [], findings.pilots[0], shares.shape[1]
-    leans_on_chains = max(shares[1].sum(), findings.uncovered) > 0.1
+    doubts, pilot, n_runs = [], explored.pilots[0], shares.shape[1]
+    leans_on_chains = max(shares[1].sum(), explored.uncovered) > 0.1
     if pilot.was_cut_short and pilot.unexplored > 1e-3:
         doubts.append(
             "The budget is too small: it ran out before the pilot had passed the bulk of the "
@@ -29,21 +29,21 @@ def doubts_about(
             "The budget is too small to look far beyond the bulk of the posterior: a narrow, "
             "high peak there would have been missed."
         )
-    elif len(findings.pilots) == 1 or findings.pilots[1].unexplored > 0.5:
+    elif len(explored.pilots) == 1 or explored.pilots[1].unexplored > 0.5:
         doubts.append(
             "The budget is too small for a second pilot to check the first: a mode may have been "
             "missed."
         )
     elif (
         hidden > 0.2
-        or findings.uncovered > 0.2
-        and runs.nested[0].n_chains < findings.guide.chain_variance
+        or explored.uncovered > 0.2
+        and runs.nested[0].n_chains < explored.guide.chain_variance
     ):
         doubts.append(
             "The pilots kept finding posterior mass that the proposal had missed, and NS-SMC did "
             "not make up for it, so the estimate is not to be trusted. Give a larger budget."
         )
-    elif findings.chart.calls.budget < (least := _budget_to_search(findings)):
+    elif explored.coordinates.calls.budget < (least := _budget_to_search(explored)):
         doubts.append(
             "The budget is too small to search widely: a mode may have been missed. For this "
             f"model, give well over {least:,}."
@@ -59,23 +59,23 @@ def doubts_about(
             f"The particles collapsed in {n_died} of {n_runs} runs, which died out before the "
             "last level, so the estimate is not to be trusted."
         )
-    if findings.is_rough:
+    if explored.is_rough:
         doubts.append(
             "The particles collapsed to the spacing of floats in some direction, so the estimate "
             "is not to be trusted. A peak or a ridge may be narrower than a float, or the "
             "likelihood noisy."
         )
-    if findings.guide.least_accepted < 0.02 and (
-        leans_on_chains or findings.proposal.prior_share == 1
+    if explored.guide.least_accepted < 0.02 and (
+        leans_on_chains or explored.proposal.prior_share == 1
     ):
         doubts.append(
-            f"Moves are not accepted ({findings.guide.least_accepted:.1%} at the worst level), so "
+            f"Moves are not accepted ({explored.guide.least_accepted:.1%} at the worst level), so "
             "the estimate is not to be trusted. Is the likelihood noisy, or a parameter of a "
             "`Prior` discrete? Give that one as a SciPy distribution."
         )
-    if findings.flat_value is not None and findings.flat_value < -30:
+    if explored.flat_value is not None and explored.flat_value < -30:
         doubts.append(
-            f"The log-likelihood was {findings.flat_value:g} at every point tried. If that stands "
+            f"The log-likelihood was {explored.flat_value:g} at every point tried. If that stands "
             "for zero, the estimate is not to be trusted: narrow the prior."
         )
     if target_error is not None and error > 1.5 * target_error:
@@ -83,8 +83,8 @@ def doubts_about(
     return tuple(doubts)
 
 
-def _budget_to_search(findings: Findings) -> int:
+def _budget_to_search(explored: Exploration) -> int:
     """A posterior that is not one plain peak needs more, the deeper it lies in the prior."""
-    is_plain = findings.n_peaks <= 1 and findings.efficiency > 0.3
-    n_levels = 0 if is_plain else len(findings.guide.plan.targets)
-    return max(_WIDE_SEARCH, _A_LEVEL * n_levels) * (findings.chart.space.ndim + 2)
+    is_plain = explored.n_peaks <= 1 and explored.efficiency > 0.3
+    n_levels = 0 if is_plain else len(explored.guide.plan.targets)
+    return max(_WIDE_SEARCH, _A_LEVEL * n_levels) * (explored.coordinates.space.ndim + 2)

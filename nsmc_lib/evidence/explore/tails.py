@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsmc_lib.evidence.proposal import Points, Proposal
+from nsmc_lib.evidence.proposal import ImportanceProposal, Points
 
 _ACCEPTED, _SNAPSHOTS = 0.25, 10
 _LEAPS = 8  # steps for each that is a reflection
@@ -13,7 +13,11 @@ _STEP = 0.05  # of finite differences, in the standard deviations of a nearby co
 
 
 def walk(
-    proposal: Proposal, starts: np.ndarray, log_cap: float, n_steps: int, rng: np.random.Generator
+    proposal: ImportanceProposal,
+    starts: np.ndarray,
+    log_cap: float,
+    n_steps: int,
+    rng: np.random.Generator,
 ) -> Points:
     """Random walks on the posterior times w / (w + c), which turns them away from what is covered.
 
@@ -50,7 +54,7 @@ def walk(
     return Points(x, np.zeros(x.shape[1]), np.zeros(x.shape[1]))
 
 
-def _reflected(proposal: Proposal, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _reflected(proposal: ImportanceProposal, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each point with an outlying coordinate mirrored in the prior's centre.
 
     That crosses the seam of an angle which was not marked as one, and finds a mode of other sign.
@@ -62,7 +66,9 @@ def _reflected(proposal: Proposal, x: np.ndarray, rng: np.random.Generator) -> n
     return y
 
 
-def local_gaussians(proposal: Proposal, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def local_gaussians(
+    proposal: ImportanceProposal, x: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The mean and root of Laplace's approximation about each column, none wider than the prior.
 
     It gives the shape of a ridge for far fewer calls than a sample of the ridge would take.

@@ -14,8 +14,8 @@ from joblib.externals import loky
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
-from nsmc_lib.python_density import PythonDensity
-from nsmc_lib.space import Space
+from nsmc_lib.model.python_density import PythonDensity
+from nsmc_lib.model.space import Space
 
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # No process is started until the likelihood has taken as long as that would, unless it is slow.

@@ -27,7 +27,7 @@ def unchanged(value: Any, *_: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Factor:
+class Block:
     """`width` adjacent coordinates of the space that the samplers explore."""
 
     width: int
@@ -38,14 +38,14 @@ class Factor:
     is_normalised: bool = True
 
 
-def standard_normal(width: int, values: Map = unchanged) -> Factor:
+def standard_normal(width: int, values: Map = unchanged) -> Block:
     def log_density(z: np.ndarray) -> np.ndarray:
         return -0.5 * ((z * z).sum(axis=1) + width * np.log(2 * np.pi))
 
-    return Factor(width, lambda rng, n: rng.standard_normal((n, width)), log_density, None, values)
+    return Block(width, lambda rng, n: rng.standard_normal((n, width)), log_density, None, values)
 
 
-def uniform(low: Any, high: Any, width: int = 1) -> Factor:
+def uniform(low: Any, high: Any, width: int = 1) -> Block:
     def log_density(x: np.ndarray) -> np.ndarray:
         return np.where((x > low) & (x < high), -np.log(high - low), -np.inf).sum(axis=1)
 
@@ -53,12 +53,10 @@ def uniform(low: Any, high: Any, width: int = 1) -> Factor:
         tail = (high - low) * special.ndtr(-np.abs(z))
         return np.clip(np.where(z < 0, low + tail, high - tail), *_just_inside(low, high))
 
-    return Factor(
-        width, lambda rng, n: rng.uniform(low, high, (n, width)), log_density, from_scores
-    )
+    return Block(width, lambda rng, n: rng.uniform(low, high, (n, width)), log_density, from_scores)
 
 
-def factor_of(name: str, given: Any) -> Factor:
+def block_of(name: str, given: Any) -> Block:
     """What a prior's dict or list holds for one name."""
     from scipy import stats
 
@@ -66,7 +64,7 @@ def factor_of(name: str, given: Any) -> Factor:
     if isinstance(given, numbers.Real) and np.isfinite(float(given)):
         return standard_normal(0, lambda z: np.full((len(z), 1), float(given)))
     if isinstance(given, stats.gaussian_kde):
-        return Factor(given.d, lambda rng, n: given.resample(n, rng).T, lambda x: given.logpdf(x.T))
+        return Block(given.d, lambda rng, n: given.resample(n, rng).T, lambda x: given.logpdf(x.T))
     is_own_family = isinstance(given, stats.rv_continuous | stats.rv_discrete) and not given.numargs
     if is_own_family and getattr(stats, given.name, None) is not given:  # a histogram, say
         given = given()
@@ -95,15 +93,15 @@ def factor_of(name: str, given: Any) -> Factor:
         )
     try:
         with np.errstate(all="ignore"):
-            factor = _dirichlet(given.alpha) if kind == "dirichlet_frozen" else _any_other(given)
-            draws = factor.sample(np.random.default_rng(0), 64)
-            usable = np.all(factor.log_density(draws).reshape(64) > -np.inf)
-            usable &= np.isfinite(factor.values(draws)).all()
+            block = _dirichlet(given.alpha) if kind == "dirichlet_frozen" else _any_other(given)
+            draws = block.sample(np.random.default_rng(0), 64)
+            usable = np.all(block.log_density(draws).reshape(64) > -np.inf)
+            usable &= np.isfinite(block.values(draws)).all()
     except Exception as error:
         raise ModelError(f"{problem} can't be sampled and evaluated: {error}") from error
     if not usable:
         raise ModelError(f"{problem} has zero density at its own draws; check its arguments")
-    return factor
+    return block
 
 
 def _is_discrete(given: Any) -> bool:
@@ -112,7 +110,7 @@ def _is_discrete(given: Any) -> bool:
     return not hasattr(given, "logpdf") or "DiscreteDistribution" in bases
 
 
-def _any_other(given: Any) -> Factor:
+def _any_other(given: Any) -> Block:
     is_elementwise = hasattr(given, "support")
     shape = np.shape(given.support()[0]) if is_elementwise else ()
     family = getattr(given, "dist", None)
@@ -132,7 +130,7 @@ def _any_other(given: Any) -> Factor:
     width = sample(np.random.default_rng(0), 64).shape[1]
     if not is_elementwise:
         is_scipys = type(given).__module__.startswith("scipy")
-        return Factor(width, sample, log_density, is_normalised=is_scipys)
+        return Block(width, sample, log_density, is_normalised=is_scipys)
     if _is_discrete(given):
         return standard_normal(
             width, _quantiles(given) if shape or _is_quick(given) else _table(given)
@@ -141,7 +139,7 @@ def _any_other(given: Any) -> Factor:
     if name == "uniform":
         low, high = given.support()
         box = uniform(low, high, width)
-        return Factor(width, sample, box.log_density, box.from_scores)
+        return Block(width, sample, box.log_density, box.from_scores)
     if name == "norm":
         mean, sd = _location_and_scale(given)
 
@@ -149,15 +147,15 @@ def _any_other(given: Any) -> Factor:
             z = (x - mean) / sd
             return (-0.5 * z * z - np.log(sd * np.sqrt(2 * np.pi))).sum(axis=1)
 
-        return Factor(width, sample, log_normal_density, lambda z: mean + sd * z)
+        return Block(width, sample, log_normal_density, lambda z: mean + sd * z)
     if not _is_quick(given):
-        return Factor(width, sample, log_density)
+        return Block(width, sample, log_density)
     quantiles = _quantiles(given)
     outer, far, further = (quantiles(np.full((2, width), z) * [[-1], [1]]) for z in (6, 8.5, 9))
     if np.any((np.abs(outer) >= _LARGEST) | (np.abs(outer) <= 1 / _LARGEST)):
         return standard_normal(width, quantiles)  # its own draws would overflow, or round to zero
     lacks_tail = np.any((far == further) & (np.abs(far) >= _LARGEST) & (np.abs(outer) < 1e50))
-    return Factor(width, sample, log_density, None if lacks_tail else quantiles)
+    return Block(width, sample, log_density, None if lacks_tail else quantiles)
 
 
 def _location_and_scale(given: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -230,7 +228,7 @@ def _table(given: Any) -> Map:
     return from_scores
 
 
-def _dirichlet(alpha: np.ndarray) -> Factor:
+def _dirichlet(alpha: np.ndarray) -> Block:
     """By breaking a stick: each part takes a beta share of what is left."""
     from scipy import stats
 

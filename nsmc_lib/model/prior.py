@@ -8,7 +8,7 @@ import numpy as np
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
-from nsmc_lib.factors import Factor, factor_of, unchanged
+from nsmc_lib.model.blocks import Block, block_of, unchanged
 
 
 @dataclass(frozen=True)
@@ -37,27 +37,27 @@ class UnitCube:
 
 
 class Product:
-    """Independent factors, side by side. Points are rows."""
+    """Independent blocks, side by side. Points are rows."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        ends = np.cumsum([factor.width for factor in factors]).tolist()
-        self.factors = tuple(factors)
-        self.parts = [(f, slice(end - f.width, end)) for f, end in zip(factors, ends, strict=True)]
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        ends = np.cumsum([block.width for block in blocks]).tolist()
+        self.blocks = tuple(blocks)
+        self.parts = [(f, slice(end - f.width, end)) for f, end in zip(blocks, ends, strict=True)]
 
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return np.hstack([factor.sample(rng, n) for factor in self.factors])
+        return np.hstack([block.sample(rng, n) for block in self.blocks])
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        return np.sum([factor.log_density(x[:, part]) for factor, part in self.parts], axis=0)
+        return np.sum([block.log_density(x[:, part]) for block, part in self.parts], axis=0)
 
     @property
     def keeps_values(self) -> bool:
-        return all(factor.values is unchanged for factor in self.factors)
+        return all(block.values is unchanged for block in self.blocks)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         if self.keeps_values:
             return x
-        return np.hstack([factor.values(x[:, part]) for factor, part in self.parts])
+        return np.hstack([block.values(x[:, part]) for block, part in self.parts])
 
 
 class ScipyPrior(Product):
@@ -70,14 +70,14 @@ class ScipyPrior(Product):
             distributions = {f"x{j}": each for j, each in enumerate(listed)}
         if not distributions:
             raise ModelError("The prior is empty: give one distribution for each parameter")
-        super().__init__([factor_of(str(name), each) for name, each in distributions.items()])
-        if not any(factor.width for factor in self.factors):
+        super().__init__([block_of(str(name), each) for name, each in distributions.items()])
+        if not any(block.width for block in self.blocks):
             raise ModelError(
                 "The prior fixes every parameter, so the evidence is just the likelihood there. "
                 "For a range, write stats.uniform(low, high - low)."
             )
         names: list[str] = []
-        for name, factor in zip(distributions, self.factors, strict=True):
-            n = factor.values(factor.sample(np.random.default_rng(0), 2)).shape[1]
+        for name, block in zip(distributions, self.blocks, strict=True):
+            n = block.values(block.sample(np.random.default_rng(0), 2)).shape[1]
             names += [f"{name}[{j}]" for j in range(n)] if n > 1 else [str(name)]
         self.names = tuple(names) if named else None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.space import Circle, Space
+from nsmc_lib.model.space import Circle, Space
 
 
 def circles_of(space: Space, names: Sequence[str], draws: np.ndarray) -> tuple[Circle, ...]:

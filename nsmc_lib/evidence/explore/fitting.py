@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsmc_lib.evidence.peaks import Peak
-from nsmc_lib.evidence.proposal import Points, Proposal, pooled
-from nsmc_lib.evidence.tails import local_gaussians, walk
+from nsmc_lib.evidence.explore.peaks import Peak
+from nsmc_lib.evidence.explore.tails import local_gaussians, walk
+from nsmc_lib.evidence.proposal import ImportanceProposal, Points, pooled
 from nsmc_lib.result import normalise
 from nsmc_lib.samplers.kernels.clusters import divide
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
@@ -32,11 +32,13 @@ def first_mixture(
 class Fitter:
     """Adaptive importance sampling. The latest draws say how good the proposal is.
 
-    `witnesses` of the posterior, from pilots, keep components alive where draws are few.
+    `pilot_points` of the posterior, from pilots, keep components alive where draws are few.
     """
 
-    def __init__(self, proposal: Proposal, witnesses: Points, rng: np.random.Generator) -> None:
-        self.proposal, self.witnesses, self._rng = proposal, witnesses, rng
+    def __init__(
+        self, proposal: ImportanceProposal, pilot_points: Points, rng: np.random.Generator
+    ) -> None:
+        self.proposal, self.pilot_points, self._rng = proposal, pilot_points, rng
         self.log_evidence, self.efficiency = -math.inf, 0.0
         self._recent: list[Points] = []
         self._walked = np.empty((proposal.space.ndim, 0))
@@ -57,7 +59,9 @@ class Fitter:
             n_recent = math.exp(pooled(self._recent).log_total)
             trust = 0.3 * (1 - self.efficiency / _GOOD_FIT) * n_recent
             guides = (
-                [worth(self.witnesses, min(trust, self.witnesses.n_effective))] if trust > 0 else []
+                [worth(self.pilot_points, min(trust, self.pilot_points.n_effective))]
+                if trust > 0
+                else []
             )
             if walkers is not None and trust > 0:
                 guides.append(worth(walkers, min(trust, walkers.n_effective)))

@@ -1,8 +1,8 @@
 """Glue that lets one piece of algorithm code run either compiled or in plain Python.
 
 Densities, proposals and targets are named tuples with `@compiled` methods. An algorithm marked
-`@dual` is compiled whole when all that it is given is of that kind. Given a reader's Python
-model, the same lines are interpreted.
+`@compiled_if_possible` is compiled whole when all that it is given is of that kind. Given a
+reader's Python model, the same lines are interpreted.
 """
 
 import functools
@@ -28,12 +28,18 @@ _method_names: set[str] = set()
 
 @functools.cache
 def _source_hash() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(s for s in sources if b"nsmc_lib.jit" in s)).hexdigest()[:10]
+    """Of this folder, and of every module of the library that uses these decorators."""
+    here = Path(__file__).parent
+    package, digest = here.parents[__package__.count(".") - 1], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
+        if path.parent == here or f"{__name__} import".encode() in source:
+            digest.update(source)
+    return digest.hexdigest()[:10]
 
 
 def _cached(function: Any, label: str = "", **options: Any) -> Any:
-    """Compile on first use, under a cache name that changes with any of nsmc_lib.jit's users.
+    """Compile on first use, under a cache name that changes with any compiled source.
 
     Numba alone watches one file, so it would serve stale copies of functions inlined from others.
     """
@@ -74,12 +80,12 @@ def compiled(function: Function) -> Function:
     return cast(Function, _cached(function, **INNER_OPTIONS))
 
 
-def plain(function: Function) -> Function:
+def strict_math(function: Function) -> Function:
     """Compile a function with Python's own arithmetic."""
     return cast(Function, _cached(function))
 
 
-def rare(function: Function) -> Function:
+def out_of_line(function: Function) -> Function:
     """As `compiled`, but kept out of the loops that call it, which it would only swell."""
     return cast(Function, _cached(function, **_OPTIONS, _nrt=False))
 
@@ -89,13 +95,13 @@ def vectorised(function: Function) -> Function:
     return cast(Function, _cached(function, error_model="numpy", fastmath={"contract", "reassoc"}))
 
 
-def inlined(function: Function) -> Function:
+def jitable_allocating(function: Function) -> Function:
     """Plain Python, unless it is called from compiled code. It may allocate."""
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-def glue(function: Function) -> Function:
-    """As `inlined`, for a function that allocates nothing."""
+def jitable(function: Function) -> Function:
+    """As `jitable_allocating`, for a function that allocates nothing."""
     return cast(Function, register_jitable(**INNER_OPTIONS)(function))
 
 
@@ -116,7 +122,7 @@ def overridable(function: Function) -> Function:
     return cast(Function, call)
 
 
-def dual(function: Function) -> Function:
+def compiled_if_possible(function: Function) -> Function:
     """Compile `function(density, proposal, target, ...)` if density and proposal allow it."""
 
     @functools.cache

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nsmc_lib.particles import Particles
+from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.samplers.kernels.independence import fit_mixture
 from nsmc_lib.samplers.metropolis import Move, Proposal
 from nsmc_lib.samplers.resampling import resample

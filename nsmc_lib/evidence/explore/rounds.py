@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nsmc_lib.evidence.calls import Calls
-from nsmc_lib.evidence.fitting import Fitter
+from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.explore.fitting import Fitter
 
 _MOST_WALKS = 16
 _SETTLED = 0.002  # a share of Z so small that, once walks gain no more, they stop

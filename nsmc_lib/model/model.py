@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.factors import Factor, unchanged, uniform
-from nsmc_lib.periodic import circles_of
-from nsmc_lib.prior import Prior, ScipyPrior, UnitCube
-from nsmc_lib.python_density import PythonDensity
-from nsmc_lib.space import Density, Sample, Space, columns_from
+from nsmc_lib.model.blocks import Block, unchanged, uniform
+from nsmc_lib.model.periodic import circles_of
+from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
+from nsmc_lib.model.python_density import PythonDensity
+from nsmc_lib.model.space import Density, Sample, Space, columns_from
 
 
 class Model:
@@ -50,19 +50,19 @@ class Model:
         space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
         space.log_prior_of_draws(x)
         circles = circles_of(space, periodic, x)
-        self._space = replace(space, factors=_factors_of(prior, space), circles=circles)
+        self._space = replace(space, blocks=_blocks_of(prior, space), circles=circles)
 
 
-def _factors_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Factor, ...]:
+def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Block, ...]:
     if isinstance(prior, ScipyPrior):
-        return prior.factors
+        return prior.blocks
     if isinstance(prior, UnitCube):
         return (uniform(0.0, 1.0),) * prior.ndim
 
     def sample(rng: np.random.Generator, n: int) -> np.ndarray:
         return columns_from(space.sample, rng, n).T
 
-    return (Factor(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
+    return (Block(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
 
 
 def space_of(model: Model | Space) -> Space:
@@ -94,5 +94,5 @@ class CompiledModel(Model):
 
         self.prior = Prior(sample, log_prior)
         super().__init__(log_likelihood, self.prior, vectorized=True, names=names)
-        factor = Factor(self.ndim, sample, log_prior)
-        self._space = replace(self._space, density=density, shortcut=shortcut, factors=(factor,))
+        block = Block(self.ndim, sample, log_prior)
+        self._space = replace(self._space, density=density, shortcut=shortcut, blocks=(block,))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.factors import Factor, unchanged
-from nsmc_lib.particles import Particles
+from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.model.blocks import Block, unchanged
 
 Sample = Callable[[np.random.Generator, int], np.ndarray]
 
@@ -41,7 +41,7 @@ class Space:
     to_parameters: Callable[[np.ndarray], np.ndarray] = unchanged  # rows, as the reader has them
     # Given a proposal and a number of chains, a faster proposal that gives chains of the same law.
     shortcut: Callable[[Any, int], Any] = unchanged
-    factors: tuple[Factor, ...] = ()  # of the prior
+    blocks: tuple[Block, ...] = ()  # of the prior
     circles: tuple[Circle, ...] = ()
 
     def log_prior(self, x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The glue to Numba: decorators, vector arithmetic, random numbers and particle arrays."""

@@ -1,0 +1,1 @@
+"""The likelihood calls of an estimate: counted, shared among workers and checkpointed."""
