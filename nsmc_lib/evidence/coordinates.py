@@ -15,7 +15,14 @@ from nsmc_lib.model.prior import Product
 from nsmc_lib.model.space import Space
 from nsmc_lib.samplers.kernels.clusters import cluster_of
 
-_BENT = 3.0  # in log volume: how much tighter a Gaussian must fit without scores
+# Scores are given up if a Gaussian fits tighter without them by this log volume, and more for each
+# parameter. Less would restart more pilots, and more would leave thin ridges curved.
+BENT, BENT_A_PARAMETER = 3.0, 0.25
+# Points needed to judge that, and more for each parameter.
+FEWEST_POINTS, POINTS_A_PARAMETER = 10, 2
+# They are also given up if they span less than this, while the values span that relative range.
+BLURRED, RESOLVED = 1e-11, 1e-9
+_UNIT_SLOPE = 2.5  # about one over the normal density at 0
 
 
 class Coordinates:
@@ -58,28 +65,31 @@ class Coordinates:
 
     def centres(self, draws: np.ndarray) -> np.ndarray:
         """The prior's median in each coordinate, from its draws where it is not known."""
-        centres = np.median(draws[:, :5000], axis=1)
+        centres = np.median(draws, axis=1)
         centres[self.scores] = 0
         return centres
 
     def evened(self, rows: np.ndarray) -> np.ndarray:
         """With scores turned into quantiles, in which the prior's tails are not far away."""
         rows = rows.copy()
-        rows[:, self.scores] = 2.5 * special.ndtr(rows[:, self.scores])
+        rows[:, self.scores] = _UNIT_SLOPE * special.ndtr(rows[:, self.scores])
         return rows
 
     def is_bent(self, z: np.ndarray) -> bool:
         """Whether scores curve a thin, straight ridge of these points, or blur their digits."""
         z = np.unique(z, axis=1)
-        if not self.scores.size or self.model.circles or z.shape[1] < 2 * len(z) + 10:
+        are_enough = z.shape[1] >= FEWEST_POINTS + POINTS_A_PARAMETER * len(z)
+        if not (self.scores.size and are_enough) or self.model.circles:
             return False
         x = self.to_model(z)
         with np.errstate(all="ignore"):
             log_jacobian = np.mean(self.model.log_prior(x) - self.space.log_prior(z))
             gain = _log_volume(z) - _log_volume(x) - log_jacobian
-            is_blurred = np.ptp(z, axis=1) < 1e-11
-            is_finer = np.ptp(x, axis=1) > 1e-9 * np.abs(x).max(axis=1)
-        return bool(np.inf > gain > _BENT + len(z) / 4 or np.any(is_blurred & is_finer))
+            is_blurred = np.ptp(z, axis=1) < BLURRED
+            is_finer = np.ptp(x, axis=1) > RESOLVED * np.abs(x).max(axis=1)
+        return bool(
+            np.inf > gain > BENT + BENT_A_PARAMETER * len(z) or np.any(is_blurred & is_finer)
+        )
 
     def fill_log_prior(self, z: np.ndarray, out: np.ndarray) -> None:
         out[:] = self._normal.log_density(z[self.scores].T)

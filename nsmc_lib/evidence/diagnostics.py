@@ -59,14 +59,14 @@ def doubts_about(
             f"The particles collapsed in {n_died} of {n_runs} runs, which died out before the "
             "last level, so the estimate is not to be trusted."
         )
-    if explored.is_rough:
+    if explored.is_unresolved:
         doubts.append(
             "The particles collapsed to the spacing of floats in some direction, so the estimate "
             "is not to be trusted. A peak or a ridge may be narrower than a float, or the "
             "likelihood noisy."
         )
     if explored.guide.least_accepted < 0.02 and (
-        leans_on_chains or explored.proposal.prior_share == 1
+        leans_on_chains or explored.fitter.proposal.prior_share == 1
     ):
         doubts.append(
             f"Moves are not accepted ({explored.guide.least_accepted:.1%} at the worst level), so "
@@ -85,6 +85,6 @@ def doubts_about(
 
 def _budget_to_search(explored: Exploration) -> int:
     """A posterior that is not one plain peak needs more, the deeper it lies in the prior."""
-    is_plain = explored.n_peaks <= 1 and explored.efficiency > 0.3
+    is_plain = len(explored.peaks) <= 1 and explored.fitter.efficiency > 0.3
     n_levels = 0 if is_plain else len(explored.guide.plan.targets)
     return max(_WIDE_SEARCH, _A_LEVEL * n_levels) * (explored.coordinates.space.ndim + 2)

@@ -13,10 +13,11 @@ from nsmc_lib.evidence.calls.checkpoint import Checkpoint
 from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.calls.workers import Workers
 from nsmc_lib.evidence.combination import combine
+from nsmc_lib.evidence.coordinates import Coordinates
 from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.evidence.explore.exploration import explore
+from nsmc_lib.evidence.explore.exploration import DONE, Exploration
 from nsmc_lib.evidence.explore.planning import check_cost, plan_runs
-from nsmc_lib.evidence.runs import make_runs
+from nsmc_lib.evidence.runs import Runs
 from nsmc_lib.model import Model, space_of
 from nsmc_lib.system.progress import Progress
 
@@ -66,8 +67,12 @@ def estimate_evidence(
         calls = Calls(budget or math.inf, pool, record, stack.enter_context(Progress(progress)))
         calls.expected = math.inf if target_error else calls.budget
 
-        explored = explore(space, calls, rng, target_error)
-        runs = make_runs(explored, plan_runs(explored, target_error, rng), rng)
+        explored = Exploration(Coordinates(space, calls), target_error)
+        while explored.stage != DONE:
+            explored.advance(rng)
+        runs = Runs.planned(explored, plan_runs(explored, target_error, rng))
+        while not runs.is_done:
+            runs.advance(explored, rng)
     estimate = combine(explored, runs, target_error, rng)
     for doubt in estimate.warnings:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)

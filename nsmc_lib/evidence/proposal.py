@@ -7,7 +7,7 @@ import numpy as np
 
 from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.model.space import Space, columns_from
-from nsmc_lib.result import normalise
+from nsmc_lib.result import Result, normalise
 from nsmc_lib.samplers.kernels.mixture import Mixture
 
 
@@ -31,6 +31,9 @@ class Points(NamedTuple):
         weights = self.weights
         return 1 / float(weights @ weights) if weights.any() else 0.0
 
+    def summing_to(self, total: float) -> "Points":
+        return self._replace(log_weights=self.log_weights - self.log_total + math.log(total))
+
     def capped(self, k: int) -> "Points":
         """With no weight above the k-th largest that is not zero."""
         log_cap = np.sort(self.log_weights)[-min(k, np.isfinite(self.log_weights).sum())]
@@ -43,6 +46,12 @@ class Points(NamedTuple):
         kept = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
         log_weights = self.log_weights[kept] - np.log(chances[kept])
         return Points(self.x[:, kept], self.log_likelihood[kept], log_weights)
+
+
+def points_of(result: Result) -> Points:
+    with np.errstate(divide="ignore"):
+        log_weights = np.log(result.weights) + result.log_evidence
+    return Points(result.samples.T, result.log_likelihoods, log_weights)
 
 
 def pooled(parts: list[Points]) -> Points:

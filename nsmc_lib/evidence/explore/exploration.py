@@ -1,168 +1,249 @@
-"""All that is settled before the unbiased runs start: coordinates, schedule and proposal."""
+"""The stages that come before the final runs, in order, and the share of a budget that each gets.
+
+They settle the coordinates, the schedule and the proposal. Each stage is a method of `Exploration`
+that names the next one, so a checkpoint can be taken between any two.
+"""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from nsmc_lib.compiled.particles import Particles
-from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.constant import prior_constant
 from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.evidence.explore import fitting
+from nsmc_lib.evidence.explore import components
+from nsmc_lib.evidence.explore.fitting import Fitter
 from nsmc_lib.evidence.explore.peaks import Peak, Search, least_log_prior
 from nsmc_lib.evidence.explore.pilot import Pilot, ScoresUnsuitable, fewest_chains, run_pilot
 from nsmc_lib.evidence.explore.rounds import Rounds
-from nsmc_lib.evidence.explore.survey import Survey, survey
+from nsmc_lib.evidence.explore.survey import DRAWS_FOR_SCALES, Survey, survey
 from nsmc_lib.evidence.proposal import ImportanceProposal, Points, pooled
-from nsmc_lib.model.space import Space
 
-# Shares of a budget. Whatever is left, a fifth or more unless a pilot overruns, is the runs'.
-_SURVEY, _PEAKS, _FIRST_PILOT, _FRESH_PILOT, _ROUND, _END = 0.3, 0.12, 0.2, 0.1, 0.025, 0.75
-_MOST_PILOTS = 5
-_COVERED = 0.005  # a fresh pilot's share beyond the cap, which calls for no more pilots
-LOST = 3.0  # a run whose log Z is lower by more has lost the main mode, so its shares mean little
+# Shares of a budget. What a stage gets, the final runs lose.
+SURVEY, SURVEY_ON_A_FLOOR, MODES, FIRST_PILOT, FRESH_PILOT, ROUND = 0.01, 0.3, 0.12, 0.2, 0.1, 0.025
+# Exploring ends here, so that the final runs get a fifth or more unless a pilot overruns.
+END = 0.75
+# The smallest budget, in multiples of the fewest chains: enough for a few levels of one pilot.
+SMALLEST_BUDGET = 30
+
+# A stage's size is also limited by what follows, which is all that limits it without a budget.
+# Larger sizes find more modes and fit better, and they are most of the defaults' cost.
+MOST_SURVEY_DRAWS = 2000
+MODE_CALLS, MODE_CALLS_A_PARAMETER = 8000, 4000
+ROUND_CALLS, ROUND_CALLS_A_COVARIANCE = 3000, 60
+CHAINS, CHAINS_A_PARAMETER, USUAL_MOST_CHAINS, LEAST_CHAINS_A_PARAMETER = 400, 50, 1000, 20
+# With only a budget to meet, those limits are this much larger, so that it buys a wider search.
+BUDGET_EFFORT = 8
+
+# With angles, this share of the search first finds where their seams should not be.
+SEAM_SHARE = 1 / 3
+# Without a peak, a pilot's depth is guessed as so many levels, and more for each parameter.
+# Too high a guess makes the pilot needlessly small, and too low a one makes it overrun.
+DEPTH, DEPTH_A_PARAMETER = 15, 3
+# With a peak, it is the information by Laplace's approximation, up to these limits,
+MOST_INFORMATION, INFORMATION_A_PARAMETER = 30, 10
+# plus so many standard deviations of log L, and so many levels, to get past the bulk.
+BULK_DEVIATIONS, BULK_LEVELS = 3, 5
+# A fresh pilot is sized for the first one's schedule and this many levels more.
+EXTRA_LEVELS = 3
+# The first proposal's share of draws from the prior, and the free draws for a `Prior`'s constant.
+FIRST_PRIOR_SHARE, CONSTANT_DRAWS = 0.1, 10_000
+# Rounds of draws alone before the first walks, which need a proposal that covers the bulk.
+PLAIN_ROUNDS = 2
+# Each further pilot is one more chance to meet a missed mode, at a tenth of the budget.
+MOST_PILOTS = 5
+# A fresh pilot with less of its posterior beyond the cap is the last. For a target error the bar
+# is that share of it, times the square of the number of fresh pilots.
+COVERED, COVERED_OF_TARGET = 0.005, 1 / 20
+# A run whose log Z is too low by more has lost the main mode, so its own shares mean little.
+LOST_MODE_GAP = 3.0
+# At so many posterior points, each coordinate is moved by one float. If log L changes by more
+# than that at over that share of them, floats are too coarse for the posterior.
+NUDGED_POINTS, NUDGE_CHANGE, NUDGED_SHARE = 8, 0.1, 0.25
+
+DONE = "done"
 
 
-class Exploration(NamedTuple):
+@dataclass
+class Exploration:
+    """All that has been found so far. `stage` names the method that comes next."""
+
     coordinates: Coordinates
-    n_peaks: int  # that the search for modes found
-    pilots: list[Pilot]
-    proposal: ImportanceProposal
-    log_evidence: float  # a guess
-    efficiency: float  # effective draws of the proposal, for each draw
-    uncovered: float  # the share of a fresh pilot's posterior that the proposal missed
-    growth: float  # the share of Z that more walks into the tails might have gained
-    is_rough: bool  # whether a change of one float moves the likelihood
-    flat_value: float | None  # of log L, if it was the same everywhere
+    target_error: float | None
+    stage: str = "look_for_modes"
+    budget: float = math.inf  # the calls that were left when these coordinates were chosen
+    survey: Survey = field(init=False)
+    peaks: list[Peak] = field(default_factory=list)
+    pilots: list[Pilot] = field(default_factory=list)
+    rounds: Rounds = field(init=False)
+    uncovered: float = 1.0  # the share of the last fresh pilot's posterior beyond the cap
+    is_unresolved: bool = False  # whether a change of one float moves the likelihood
+
+    def __post_init__(self) -> None:
+        least = SMALLEST_BUDGET * fewest_chains(self.coordinates.space.ndim)
+        if self.coordinates.calls.budget < least:
+            raise ValueError(
+                f"The budget is too small to start: this model needs {least:,} or more"
+            )
+
+    def advance(self, rng: np.random.Generator) -> None:
+        self.stage = getattr(self, self.stage)(rng)
+
+    @property
+    def fitter(self) -> Fitter:
+        return self.rounds.fitter
 
     @property
     def guide(self) -> Pilot:
-        """The pilot whose schedule the runs follow."""
-        return max(self.pilots, key=lambda one: (one.unexplored < 1e-3, one.n_chains))
+        """The pilot whose schedule the final runs follow."""
+        return max(self.pilots, key=lambda one: (one.passed_bulk, one.n_chains))
 
+    @property
+    def log_evidence(self) -> float:
+        """A guess, which sets the cap."""
+        fitted = self.fitter.log_evidence
+        return fitted if fitted > -math.inf else self.pilots[0].points.log_total
 
-def explore(
-    space: Space, calls: Calls, rng: np.random.Generator, target_error: float | None
-) -> Exploration:
-    if calls.budget < (least := 30 * fewest_chains(space.ndim)):
-        raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
-    try:
-        return _explore(Coordinates(space, calls), rng, target_error)
-    except ScoresUnsuitable:
-        return _explore(Coordinates(space, calls, in_scores=False), rng, target_error)
+    @property
+    def flat_value(self) -> float | None:
+        """log L, if it was the same everywhere."""
+        is_flat = self.survey.is_flat and np.ptp(self.fitter.pilot_points.log_likelihood) == 0
+        return float(self.survey.draws.log_likelihood[0]) if is_flat else None
 
+    def look_for_modes(self, rng: np.random.Generator) -> str:
+        space, calls = self.coordinates.space, self.coordinates.calls
+        calls.stage, self.budget = "Looking for modes", calls.left
+        n = int(np.clip(SURVEY * self.budget, fewest_chains(space.ndim), MOST_SURVEY_DRAWS))
+        self.survey = survey(space, rng, n, SURVEY_ON_A_FLOOR * self.budget)
+        self.peaks = [] if self.survey.is_flat else self._search(rng)
+        return "run_first_pilot"
 
-def _explore(
-    coordinates: Coordinates, rng: np.random.Generator, target_error: float | None
-) -> Exploration:
-    calls, d, budget = coordinates.calls, coordinates.space.ndim, coordinates.calls.left
-    effort = 1 if target_error else 8  # with only a budget to meet, a large one buys a wider search
-    calls.stage, n_first = "Looking for modes", int(np.clip(budget / 100, fewest_chains(d), 2000))
-    first = survey(coordinates.space, rng, n_first, _SURVEY * budget)
-    allowance = min(_PEAKS * budget, effort * (8000 + 4000 * d))
-    coordinates, first, peaks = _find_peaks(coordinates, first, rng, allowance)
+    def run_first_pilot(self, rng: np.random.Generator) -> str:
+        try:
+            pilot = self._pilot(FIRST_PILOT, self._depth(), rng)
+        except ScoresUnsuitable:
+            self.coordinates = Coordinates(self.coordinates.model, self.coordinates.calls, False)
+            return "look_for_modes"
+        proposal = self._first_proposal(pilot.points, pilot.n_chains, rng)
+        most = ROUND_CALLS + ROUND_CALLS_A_COVARIANCE * self.coordinates.space.ndim**2
+        size = min(ROUND * self.budget, self._effort * most)
+        self.rounds = Rounds(Fitter(proposal, pilot.points), size, self.target_error)
+        return "fit_proposal"
 
-    calls.stage, depth = "Pilot 1", _depth(coordinates, first, peaks)
-    most_chains = effort * max(min(400 + 50 * d, 1000), 20 * d)
-    pilots = [run_pilot(coordinates, rng, first, most_chains, _FIRST_PILOT * budget, depth)]
-    fitter = _first_fit(coordinates, first, peaks, pilots[0], rng)
-    rounds = Rounds(fitter, calls, min(_ROUND * budget, effort * (3000 + 60 * d * d)), target_error)
-    rounds.refit(2, _END - 2 * _FRESH_PILOT)
+    def fit_proposal(self, rng: np.random.Generator) -> str:
+        self._refit(PLAIN_ROUNDS, END - 2 * FRESH_PILOT, rng)
+        return "run_fresh_pilot"
 
-    uncovered, depth = 1.0, len(pilots[0].plan.targets) + 3  # until a fresh pilot says otherwise
-    while pilots[0].unexplored <= 1e-3 and len(pilots) < _MOST_PILOTS:
-        if calls.count > (_END - _FRESH_PILOT) * calls.budget:
-            break
-        calls.stage, allowance = f"Pilot {len(pilots) + 1}", _FRESH_PILOT * budget
-        pilots.append(run_pilot(coordinates, rng, first, most_chains, allowance, depth, pilots[0]))
-        samples = [one.points_given(fitter.log_evidence) for one in pilots]
+    def run_fresh_pilot(self, rng: np.random.Generator) -> str:
+        """An independent look at the posterior, to measure the share that the proposal misses."""
+        calls, first, fitter = self.coordinates.calls, self.pilots[0], self.fitter
+        is_affordable = calls.count <= (END - FRESH_PILOT) * calls.budget
+        if not (first.passed_bulk and is_affordable and len(self.pilots) < MOST_PILOTS):
+            return "finish"
+        pilot = self._pilot(FRESH_PILOT, len(first.plan.targets) + EXTRA_LEVELS, rng)
+        samples = [one.points_given(fitter.log_evidence) for one in self.pilots]
         if not samples[-1].x.size:
-            break
-        missed = fitter.proposal.beyond(samples[-1], fitter.log_evidence + rounds.log_reach)
-        log_total = max(samples[-1].log_total, fitter.log_evidence - LOST)
-        uncovered = math.exp(missed.log_total - log_total)
-        if uncovered < (target_error / 20 * (len(pilots) - 1) ** 2 if target_error else _COVERED):
-            rounds.refit(0, _END)
-            break
-        fitter.extend(missed, uncovered, pilots[-1].n_chains, rounds.size)
-        fitter.pilot_points = pooled([fitting.worth(sample, 1) for sample in samples])
-        rounds.refit(1, _END)
+            return "finish"
+        log_cap = fitter.log_evidence + self.rounds.log_reach(calls)
+        missed = fitter.proposal.beyond(samples[-1], log_cap)
+        log_total = max(samples[-1].log_total, fitter.log_evidence - LOST_MODE_GAP)
+        self.uncovered = math.exp(missed.log_total - log_total)
+        if self.uncovered < self._covered:
+            return "finish_walks"
+        fitter.extend(missed, self.uncovered, pilot.n_chains, self.rounds.size(calls), rng)
+        fitter.pilot_points = pooled([sample.summing_to(1) for sample in samples])
+        return "refit_proposal"
 
-    is_flat = first.is_flat and np.ptp(fitter.pilot_points.log_likelihood) == 0
-    return Exploration(
-        coordinates,
-        len(peaks),
-        pilots,
-        fitter.proposal,
-        fitter.log_evidence if fitter.log_evidence > -math.inf else pilots[0].points.log_total,
-        fitter.efficiency,
-        uncovered,
-        rounds.growth,
-        is_rough=_is_rough(coordinates, fitter.pilot_points, rng),
-        flat_value=float(first.draws.log_likelihood[0]) if is_flat else None,
-    )
+    def refit_proposal(self, rng: np.random.Generator) -> str:
+        self._refit(1, END, rng)
+        return "run_fresh_pilot"
 
+    def finish_walks(self, rng: np.random.Generator) -> str:
+        self._refit(0, END, rng)
+        return "finish"
 
-def _first_fit(
-    coordinates: Coordinates,
-    first: Survey,
-    peaks: list[Peak],
-    pilot: Pilot,
-    rng: np.random.Generator,
-) -> fitting.Fitter:
-    space = coordinates.space
-    constant = (0.0, 0.0) if coordinates.is_normalised else prior_constant(space, rng, 10_000)
-    share, log_constant = (0.1, constant[0]) if constant else (1.0, 0.0)
-    seen = np.append(first.draws.log_prior, space.log_prior(pilot.points.x))
-    mixture = fitting.first_mixture(pilot.points, pilot.n_chains, peaks, rng)
-    proposal = ImportanceProposal(
-        space,
-        mixture,
-        share,
-        log_constant,
-        least_log_prior(seen, space.ndim),
-        first.widths,
-        coordinates.centres(first.draws.x),
-    )
-    return fitting.Fitter(proposal, pilot.points, rng)
+    def finish(self, rng: np.random.Generator) -> str:
+        """Tests whether floats can resolve the posterior."""
+        coordinates, points = self.coordinates, self.fitter.pilot_points.thinned(NUDGED_POINTS, rng)
+        x = coordinates.to_model(points.x)
+        nudged = np.nextafter(x, rng.choice([-np.inf, np.inf], x.shape))
+        inside = coordinates.model.log_prior(nudged) > -np.inf
+        changes = coordinates.calls.evaluate(nudged[:, inside]) - points.log_likelihood[inside]
+        n_changed = np.count_nonzero(np.abs(changes) > NUDGE_CHANGE)
+        self.is_unresolved = n_changed > NUDGED_SHARE * changes.size
+        return DONE
 
+    @property
+    def _effort(self) -> int:
+        return 1 if self.target_error else BUDGET_EFFORT
 
-def _find_peaks(
-    coordinates: Coordinates, first: Survey, rng: np.random.Generator, allowance: float
-) -> tuple[Coordinates, Survey, list[Peak]]:
-    if first.is_flat:
-        return coordinates, first, []
-    if coordinates.model.circles:  # first find where the seams should not be
-        search, allowance = Search(coordinates, first, allowance / 3), 2 * allowance / 3
+    @property
+    def _covered(self) -> float:
+        if not self.target_error:
+            return COVERED
+        return COVERED_OF_TARGET * self.target_error * (len(self.pilots) - 1) ** 2
+
+    def _search(self, rng: np.random.Generator) -> list[Peak]:
+        most = MODE_CALLS + MODE_CALLS_A_PARAMETER * self.coordinates.space.ndim
+        allowance = min(MODES * self.budget, self._effort * most)
+        if self.coordinates.model.circles:
+            self._turn_angles(SEAM_SHARE * allowance)
+            allowance *= 1 - SEAM_SHARE
+        search = Search(self.coordinates, self.survey, allowance)
         search.climb_from_the_best()
-        best = first.draws.x[:, first.draws.log_likelihood.argmax()]
-        turned = coordinates.centred_on(
+        search.look_for_others(rng)
+        return search.peaks
+
+    def _turn_angles(self, allowance: float) -> None:
+        """So that each seam lies opposite the best mode."""
+        search, draws = Search(self.coordinates, self.survey, allowance), self.survey.draws
+        search.climb_from_the_best()
+        best = draws.x[:, draws.log_likelihood.argmax()]
+        self.coordinates = self.coordinates.centred_on(
             max(search.peaks, key=lambda peak: peak.log_mass).mean if search.peaks else best
         )
-        draws = Particles(turned.from_unturned(first.draws.x), *first.draws[1:])
-        coordinates, first = turned, first._replace(draws=draws)
-    search = Search(coordinates, first, allowance)
-    search.climb_from_the_best()
-    search.look_for_others(rng)
-    return coordinates, first, search.peaks
+        turned = Particles(self.coordinates.from_unturned(draws.x), *draws[1:])
+        self.survey = self.survey._replace(draws=turned)
 
+    def _depth(self) -> float:
+        """A guess at the levels that lead past the bulk of the posterior."""
+        space, d = self.coordinates.space, self.coordinates.space.ndim
+        if not self.peaks or not self.coordinates.is_normalised:
+            return DEPTH + DEPTH_A_PARAMETER * d
+        best = max(self.peaks, key=lambda peak: peak.log_mass)
+        log_likelihood = best.height - space.log_prior(best.mean[:, None])[0]
+        information = log_likelihood - best.log_mass - d / 2 + math.log(self.survey.support)
+        information = float(np.clip(information, 0, MOST_INFORMATION + INFORMATION_A_PARAMETER * d))
+        return information + BULK_DEVIATIONS * math.sqrt(d / 2) + BULK_LEVELS
 
-def _depth(coordinates: Coordinates, first: Survey, peaks: list[Peak]) -> float:
-    """A guess at the levels that lead past the bulk of the posterior."""
-    d = coordinates.space.ndim
-    if not peaks or not coordinates.is_normalised:
-        return 15 + 3 * d
-    best = max(peaks, key=lambda peak: peak.log_mass)
-    log_likelihood = best.height - coordinates.space.log_prior(best.mean[:, None])[0]
-    information = log_likelihood - best.log_mass - d / 2 + math.log(first.support)
-    return float(np.clip(information, 0, 30 + 10 * d)) + 3 * math.sqrt(d / 2) + 5
+    def _pilot(self, share: float, depth: float, rng: np.random.Generator) -> Pilot:
+        coordinates, d = self.coordinates, self.coordinates.space.ndim
+        coordinates.calls.stage = f"Pilot {len(self.pilots) + 1}"
+        usual = min(CHAINS + CHAINS_A_PARAMETER * d, USUAL_MOST_CHAINS)
+        most = self._effort * max(usual, LEAST_CHAINS_A_PARAMETER * d)
+        earlier = self.pilots[0] if self.pilots else None
+        pilot = run_pilot(coordinates, rng, self.survey, most, share * self.budget, depth, earlier)
+        self.pilots.append(pilot)
+        return pilot
 
+    def _first_proposal(
+        self, points: Points, n_chains: int, rng: np.random.Generator
+    ) -> ImportanceProposal:
+        """If a `Prior`'s constant can't be found, the proposal is the prior itself."""
+        space, draws = self.coordinates.space, self.survey.draws
+        is_normalised = self.coordinates.is_normalised
+        constant = (0.0, 0.0) if is_normalised else prior_constant(space, rng, CONSTANT_DRAWS)
+        return ImportanceProposal(
+            space,
+            components.with_peaks(components.clustered(points, n_chains, rng), self.peaks),
+            FIRST_PRIOR_SHARE if constant else 1.0,
+            constant[0] if constant else 0.0,
+            least_log_prior(np.append(draws.log_prior, space.log_prior(points.x)), space.ndim),
+            self.survey.widths,
+            self.coordinates.centres(draws.x[:, :DRAWS_FOR_SCALES]),
+        )
 
-def _is_rough(coordinates: Coordinates, points: Points, rng: np.random.Generator) -> bool:
-    points = points.thinned(8, rng)
-    x = coordinates.to_model(points.x)
-    nudged = np.nextafter(x, rng.choice([-np.inf, np.inf], x.shape))
-    inside = coordinates.model.log_prior(nudged) > -np.inf
-    changes = coordinates.calls.evaluate(nudged[:, inside]) - points.log_likelihood[inside]
-    return np.count_nonzero(np.abs(changes) > 0.1) > changes.size / 4
+    def _refit(self, n_plain: int, end: float, rng: np.random.Generator) -> None:
+        self.coordinates.calls.stage = "Fitting the proposal"
+        self.rounds.refit(n_plain, end, self.coordinates.calls, rng)

@@ -1,172 +1,172 @@
-"""Fitting the proposal's mixture: to a pilot and the peaks, then to its own weighted draws."""
+"""Adaptive importance sampling: draw from the proposal, weigh, and refit it by EM.
+
+That alone never finds what the proposal does not reach. So components are also added where a pilot
+or a tail walk met posterior mass with large weights. The *efficiency* of a proposal is the
+effective sample size of its draws, over their number.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from nsmc_lib.evidence.explore.peaks import Peak
-from nsmc_lib.evidence.explore.tails import local_gaussians, walk
+from nsmc_lib.evidence.explore import components, hessian, tails
 from nsmc_lib.evidence.proposal import ImportanceProposal, Points, pooled
-from nsmc_lib.result import normalise
-from nsmc_lib.samplers.kernels.clusters import divide
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
-from nsmc_lib.samplers.kernels.mixture import Mixture
+from nsmc_lib.samplers.kernels.mixture import widening
 
-_MOST_PARTS, _LEAST_SHARE = 96, 1e-4
-_WIDE_SHARE, _LEAST_PRIOR_SHARE = 0.05, 0.02
-_LURE = 4.0  # in log w: how far beyond the cap the walks are drawn
-_GOOD_FIT = 0.5  # effective draws for each draw
-Part = tuple[float, np.ndarray, np.ndarray]  # a component's share, mean and root
+# Above this efficiency the fit is good: no component is split, and only its own draws guide it.
+GOOD_FIT = 0.5
+# At an efficiency of zero, the pilots' points count as this share of the draws. More keeps alive
+# the modes that the draws miss, and fits the rest less closely.
+PILOT_TRUST = 0.3
+# Rounds whose draws are pooled. More steady the fit, and hold it back longer.
+ROUNDS_POOLED = 3
+# EM steps in a round. More would fit the same noisy weights more closely.
+EM_STEPS = 3
+# The most points in a fit, and more for each d squared. More cost time but no calls.
+MOST_POINTS, POINTS_A_COVARIANCE = 8000, 20
+# A component with a smaller share is dropped.
+LEAST_SHARE = 1e-6
+# Shares are raised to this power, so that a small mode gets more draws than its due.
+SHARE_POWER = 0.7
+# The wide component is refitted only with this many effective points for each parameter.
+POINTS_FOR_WIDE = 10
+# Bounds on the share of draws from the prior, which keeps every weight below L over that share.
+PRIOR_SHARES = 0.02, 0.9
+
+# Missed mass needs this many effective points to get components of its own.
+FEWEST_MISSED = 3
+# Those get the root of its share, within these bounds: enough draws to be weighed, never all.
+NEW_SHARES = 0.1, 0.5
+# The most local Gaussians, for each parameter, and their total share against the clusters'.
+LOCAL_FITS_A_PARAMETER, LOCAL_SHARE = 2, 2
+
+# Walks are drawn to log weights this far beyond the cap. Larger goes further, to less mass.
+LURE = 4.0
+# The most steps of a walk, and more for each parameter. Longer walks go further, and are fewer.
+WALK_STEPS, WALK_STEPS_A_PARAMETER = 30, 24
+# With n calls, a walk is also no longer than this times the root of n.
+WALK_STEPS_A_ROOT = 3
+# Shares of a round's calls: for the walks, for local Gaussians (on top), and for new draws.
+WALKING, LOCAL_FITTING, DRAWING = 2 / 3, 1 / 4, 1 / 3
+# The share of the walks that go on from the last round's, rather than start afresh.
+CONTINUED = 0.75
+# The share of the posterior that the walks' points are taken to stand for.
+WALKED_SHARE = 0.1
 
 
-def first_mixture(
-    points: Points, n_chains: int, peaks: list[Peak], rng: np.random.Generator
-) -> Mixture:
-    mixture = _fit(points, n_chains, rng)
-    shares = normalise(np.array([peak.log_mass / 2 for peak in peaks]))[0]
-    parts = [(share, peak.mean, peak.root) for share, peak in zip(shares, peaks, strict=True)]
-    return _with(mixture, _parts(mixture, 0.6) + [(0.4 * s, *rest) for s, *rest in parts])
-
-
+@dataclass
 class Fitter:
-    """Adaptive importance sampling. The latest draws say how good the proposal is.
+    proposal: ImportanceProposal
+    pilot_points: Points
+    log_evidence: float = -math.inf  # from the latest draws, as is the efficiency
+    efficiency: float = 0.0
+    recent: list[Points] = field(default_factory=list)
+    walk_ends: np.ndarray | None = None
 
-    `pilot_points` of the posterior, from pilots, keep components alive where draws are few.
-    """
-
-    def __init__(
-        self, proposal: ImportanceProposal, pilot_points: Points, rng: np.random.Generator
-    ) -> None:
-        self.proposal, self.pilot_points, self._rng = proposal, pilot_points, rng
-        self.log_evidence, self.efficiency = -math.inf, 0.0
-        self._recent: list[Points] = []
-        self._walked = np.empty((proposal.space.ndim, 0))
-        self._most_points = 8000 + 20 * proposal.space.ndim**2
-
-    def improve(self, n: int, walkers: Points | None = None) -> Points:
-        """Refit to n draws, which are returned."""
-        draws, _ = self.proposal.draw(self._rng, n)
+    def improve(self, n: int, rng: np.random.Generator, walkers: Points | None = None) -> Points:
+        """Refit to n new draws, which are returned."""
+        draws, _ = self.proposal.draw(rng, n)
         self.efficiency = draws.n_effective / n
         if not self.efficiency:
             return draws
-        self.log_evidence = draws.capped(2).log_total - math.log(n)
+        self.log_evidence = draws.capped(2).log_total - math.log(n)  # one weight can't inflate it
         # So that a few huge weights can't draw every component to themselves.
         points = draws.capped(math.isqrt(n))
-        latest = worth(points.thinned(self._most_points, self._rng), points.n_effective)
-        self._recent = [*self._recent[-2:], latest]
+        latest = points.thinned(self._most_points, rng).summing_to(points.n_effective)
+        self.recent = [*self.recent, latest][-ROUNDS_POOLED:]
         if self.proposal.prior_share < 1:
-            n_recent = math.exp(pooled(self._recent).log_total)
-            trust = 0.3 * (1 - self.efficiency / _GOOD_FIT) * n_recent
-            guides = (
-                [worth(self.pilot_points, min(trust, self.pilot_points.n_effective))]
-                if trust > 0
-                else []
-            )
-            if walkers is not None and trust > 0:
-                guides.append(worth(walkers, min(trust, walkers.n_effective)))
-            self._refit(pooled(self._recent + guides))
+            n_recent = math.exp(pooled(self.recent).log_total)
+            trust = PILOT_TRUST * (1 - self.efficiency / GOOD_FIT) * n_recent
+            guides = [self.pilot_points, *([walkers] if walkers else [])] if trust > 0 else []
+            guides = [guide.summing_to(min(trust, guide.n_effective)) for guide in guides]
+            self._refit(pooled(self.recent + guides), rng)
         return draws
 
-    def extend(self, missed: Points, share: float, n_chains: int, allowance: float) -> None:
-        """Add components for points that the proposal missed: `share` of some posterior."""
-        if missed.n_effective < 3:
+    def extend(
+        self,
+        missed: Points,
+        share: float,
+        n_chains: int,
+        allowance: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """Add components for points that the proposal missed: `share` of some posterior.
+
+        Each cluster of them gets one. `allowance` calls go to local Gaussians, which give the shape
+        of a ridge for far fewer calls than a sample of it would take.
+        """
+        if missed.n_effective < FEWEST_MISSED:
             return
         old, d = self.proposal.mixture, len(missed.x)
-        new = _parts(_fit(missed, n_chains, self._rng), 1)
-        if n_local := int(min(allowance / ((d + 1) * (d + 2) / 2), 2 * d, n_chains)):
-            x = missed.x[:, self._rng.choice(len(missed.weights), n_local, p=missed.weights)]
-            fits = local_gaussians(self.proposal, np.unique(x, axis=1))
-            new += [(2 / len(fits), *fit) for fit in fits]
-        room, sizes = float(np.clip(math.sqrt(share), 0.1, 0.5)), [part[0] for part in new]
-        parts = [(room * size / sum(sizes), mean, root) for size, mean, root in new]
-        parts += _parts(old, 1 - room)
-        self.proposal = self.proposal._replace(mixture=_with(old, parts))
+        new = components.listed(components.clustered(missed, n_chains, rng), 1)
+        affordable = allowance / hessian.cost_near_point(d)
+        if n_local := int(min(affordable, LOCAL_FITS_A_PARAMETER * d, n_chains)):
+            x = missed.x[:, rng.choice(len(missed.weights), n_local, p=missed.weights)]
+            fits = self._local_gaussians(np.unique(x, axis=1))
+            new += [(LOCAL_SHARE / len(fits), *fit) for fit in fits]
+        room, total = float(np.clip(math.sqrt(share), *NEW_SHARES)), sum(each[0] for each in new)
+        new = [(room * size / total, mean, root) for size, mean, root in new]
+        mixture = components.rebuilt(old, new + components.listed(old, 1 - room))
+        self.proposal = self.proposal._replace(mixture=mixture)
 
-    def widen(self, n: int, log_reach: float) -> float:
-        """Spend about n calls on walks into the tails and on draws. Returns the share of Z gained.
+    def widen(self, n: int, log_reach: float, rng: np.random.Generator) -> float:
+        """Spend about n calls on tail walks and on draws. Returns the share of Z gained.
 
         That is the share at which the old weights were over Z exp(`log_reach`).
         """
         old, d = self.proposal, self.proposal.space.ndim
-        if not self._recent or old.prior_share == 1:
+        if not self.recent or old.prior_share == 1:
             return 0.0
-        points, log_cap = pooled(self._recent), self.log_evidence + log_reach + _LURE
-        log_w = old.log_weights(points)
-        points = points._replace(log_weights=points.log_weights - np.logaddexp(0, log_cap - log_w))
-        n_steps = int(min(30 + 24 * d, 3 * math.sqrt(n)))
-        n_chains = 2 * n // (3 * n_steps) + 1
-        starts = points.x[:, self._rng.choice(log_w.size, n_chains, p=points.weights)]
-        kept = self._rng.permutation(self._walked.T)[: 3 * n_chains // 4]
-        starts[:, : len(kept)] = kept.T  # since a long walk goes further than many short ones
-        walkers = walk(old, starts, log_cap, n_steps, self._rng)
-        self._walked = walkers.x[:, -n_chains:]
-        self.extend(walkers, 0.1, starts.shape[1], n / 4)
-        draws = self.improve(n // 3 + 1, walkers)
+        log_cap = self.log_evidence + log_reach + LURE
+        longest = WALK_STEPS + WALK_STEPS_A_PARAMETER * d
+        n_steps = int(min(longest, WALK_STEPS_A_ROOT * math.sqrt(n)))
+        n_walks = int(WALKING * n) // n_steps + 1
+        walkers = tails.walk(old, self._walk_starts(n_walks, log_cap, rng), log_cap, n_steps, rng)
+        self.walk_ends = walkers.x[:, -n_walks:]
+        self.extend(walkers, WALKED_SHARE, n_walks, LOCAL_FITTING * n, rng)
+        draws = self.improve(int(DRAWING * n) + 1, rng, walkers)
         if not draws.n_effective:
             return 0.0
         gained = old.beyond(draws, self.log_evidence + log_reach)
         return math.exp(gained.log_total - draws.log_total)
 
-    def _refit(self, points: Points) -> None:
-        points = points.thinned(self._most_points, self._rng)
-        mixture, x, weights = self.proposal.mixture, points.x, points.weights
-        if self.efficiency < _GOOD_FIT:
-            mixture = _split(mixture, points, self._rng)
-        for _ in range(3):
-            mixture = mixture.refined(x, weights)
-        # Small modes get more than their due, and the wide component spans what there is.
-        parts = [part for part in _parts(mixture, 1) if part[0] > _LEAST_SHARE**1.5]
-        mixture = _with(mixture, [(share**0.7, *rest) for share, *rest in parts])
-        if points.n_effective > 10 * len(x):
-            mixture.means[-1], root = mean_and_root(np.ascontiguousarray(x), weights)
-            if np.all(root.diagonal() > 0):
-                mixture.roots[-1] = root * (1 + 2 / len(x) ** 0.5)
-        old = self.proposal
-        due = weights @ np.exp(old.log_ratios(x, old.space.log_prior(x))) * old.prior_share
-        self.proposal = old._replace(
-            mixture=mixture, prior_share=float(np.clip(due, _LEAST_PRIOR_SHARE, 0.9))
+    @property
+    def _most_points(self) -> int:
+        return MOST_POINTS + POINTS_A_COVARIANCE * self.proposal.space.ndim**2
+
+    def _walk_starts(self, n: int, log_cap: float, rng: np.random.Generator) -> np.ndarray:
+        points = pooled(self.recent)
+        log_w = self.proposal.log_weights(points)
+        points = points._replace(log_weights=points.log_weights - np.logaddexp(0, log_cap - log_w))
+        starts = points.x[:, rng.choice(log_w.size, n, p=points.weights)]
+        if self.walk_ends is not None:
+            continued = rng.permutation(self.walk_ends.T)[: int(CONTINUED * n)]
+            starts[:, : len(continued)] = continued.T
+        return starts
+
+    def _local_gaussians(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        proposal, mixture = self.proposal, self.proposal.mixture
+        frames = mixture.roots[mixture.explain(x)[1][:-1].argmax(axis=0)]
+        return hessian.near_points(
+            lambda y: np.add(*proposal.evaluate(y)), x, frames, proposal.prior_widths
         )
 
-
-def worth(points: Points, n: float) -> Points:
-    return points._replace(log_weights=points.log_weights - points.log_total + math.log(n))
-
-
-def _fit(points: Points, n_chains: int, rng: np.random.Generator) -> Mixture:
-    n = int(np.clip(points.n_effective, 4 * len(points.x) + 10, 4000))
-    x = np.unique(points.thinned(n, rng).x, axis=1)
-    return Mixture.fit(x, worth=min(1, 3 * n_chains / x.shape[1]))
-
-
-def _split(mixture: Mixture, points: Points, rng: np.random.Generator) -> Mixture:
-    """Each component, or the clusters into which its points divide. The wide one may bud."""
-    x = np.unique(points.thinned(int(points.n_effective) + 1, rng).x, axis=1)
-    owners, parts = mixture.explain(x)[1].argmax(axis=0), []
-    room = _MOST_PARTS - mixture.shares.size
-    for k, old in enumerate(zip(mixture.shares, mixture.means, mixture.roots, strict=True)):
-        own, is_wide = x[:, owners == k], k == mixture.shares.size - 1
-        clusters = divide(own, 1.0, 2) if room > 0 and own.shape[1] > 4 * len(x) + 10 else []
-        if len(clusters) > 1 or is_wide:
-            parts += [(size / x.shape[1], mean, root) for size, mean, root in clusters]
-            room -= len(clusters) - 1
-        else:
-            parts.append(old)
-    return _with(mixture, parts)
-
-
-def _parts(mixture: Mixture, total: float) -> list[Part]:
-    shares = total * mixture.shares[:-1] / mixture.shares[:-1].sum()
-    return list(zip(shares, mixture.means, mixture.roots, strict=False))
-
-
-def _with(mixture: Mixture, parts: list) -> Mixture:
-    """The same wide component, after the largest of these parts."""
-    parts = sorted(parts, key=lambda part: -part[0])[: 3 * _MOST_PARTS]
-    shares, means, roots = map(np.array, zip(*(part for part in parts if part[0] > 0), strict=True))
-    return replace(
-        mixture,
-        shares=np.append((1 - _WIDE_SHARE) * shares / shares.sum(), _WIDE_SHARE),
-        means=np.vstack([means, mixture.means[-1:]]),
-        roots=np.vstack([roots, mixture.roots[-1:]]),
-    )
+    def _refit(self, points: Points, rng: np.random.Generator) -> None:
+        points = points.thinned(self._most_points, rng)
+        old, mixture, x, weights = self.proposal, self.proposal.mixture, points.x, points.weights
+        if self.efficiency < GOOD_FIT:
+            mixture = components.split(mixture, points, rng)
+        for _ in range(EM_STEPS):
+            mixture = mixture.refined(x, weights)
+        kept = [each for each in components.listed(mixture, 1) if each[0] > LEAST_SHARE]
+        mixture = components.rebuilt(mixture, [(s**SHARE_POWER, *rest) for s, *rest in kept])
+        if points.n_effective > POINTS_FOR_WIDE * len(x):
+            mixture.means[-1], root = mean_and_root(np.ascontiguousarray(x), weights)
+            if np.all(root.diagonal() > 0):
+                mixture.roots[-1] = root * widening(len(x))
+        prior_share = weights @ np.exp(old.log_ratios(x, old.space.log_prior(x))) * old.prior_share
+        self.proposal = old._replace(
+            mixture=mixture, prior_share=float(np.clip(prior_share, *PRIOR_SHARES))
+        )

@@ -1,4 +1,9 @@
-"""A search for modes by climbing from many starts. It need not be unbiased: it only informs."""
+"""The search for modes: L-BFGS from many starts, and Laplace's approximation at each mode found.
+
+It first climbs from the survey's best draws. Then it takes fresh draws from the prior, and tries a
+few points on the line from each to the nearest known mode. If the posterior density falls somewhere
+on the way, the draw may lie on another hill, and only then is it worth a climb.
+"""
 
 import contextlib
 import functools
@@ -9,12 +14,45 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from nsmc_lib.evidence.coordinates import Coordinates
+from nsmc_lib.evidence.explore import hessian
 from nsmc_lib.evidence.explore.survey import Survey
 from nsmc_lib.model.space import columns_from
 
-_FIRST_CLIMBS, _CLIMBS, _MOST_PEAKS = 8, 32, 100
-_WAY = np.array([0, 0.1, 0.3, 0.5, 0.75])  # stops between a start and the nearest known peak
-_LOOKS, _SPARES = 12, 20  # waves of new starts, and draws for each start
+# Climbs from the best draws, and in each later wave. More find more modes, at a climb's cost each.
+FIRST_CLIMBS, CLIMBS_A_WAVE = 8, 32
+# Waves of fresh starts. Each aims away from all that the earlier ones found.
+WAVES = 12
+# The most starts in a wave, for each parameter.
+STARTS_A_PARAMETER = 80
+# A wave's cost with its climbs, over that of its lines alone. Larger saves more for the climbs.
+WAVE_OVERHEAD = 1.5
+# Prior draws for each start. They cost no call, and the furthest from the known modes are used.
+CANDIDATES_A_START = 20
+# Where the line from a start to a known mode is tried. More stops see narrower valleys.
+STOPS = np.array([0, 0.1, 0.3, 0.5, 0.75])
+# A fall in log density between two stops that counts as a valley. Less climbs from more starts.
+VALLEY = 0.5
+# The search ends at this many modes, beyond which the mixture could not hold them all.
+MOST_PEAKS = 100
+
+# Gradients that a climb may take, and more for each parameter. Curved ridges need many.
+MOST_STEPS, STEPS_A_PARAMETER = 40, 6
+# A climb that the allowance would cut shorter is not begun.
+FEWEST_STEPS = 5
+# The share of what is left that one set of climbs may take, so that later waves get some.
+CLIMBING_SHARE = 0.5
+# The step of a gradient, in widths of the prior: near the root of a float's precision.
+GRADIENT_STEP = 1e-7
+# Loose, since a mode is wanted only to within a fraction of its width.
+LBFGS_OPTIONS = {"ftol": 1e-8, "gtol": 1e-2, "maxcor": 30}
+# A mode whose log density is this much below the best, and more for each parameter, is not worth
+# a Hessian. Larger keeps more modes that are low but wide.
+NEGLIGIBLE, NEGLIGIBLE_A_PARAMETER = 20, 3
+# Two points are on one mode if their squared distance is under 1 + this times d.
+SAME_MODE = 0.25
+# The likelihood is never called where the log prior is this much, plus d / 2, below that of every
+# point met so far. Larger follows the posterior further out, and risks overflow in the likelihood.
+PRIOR_REACH = 15
 
 
 class Peak(NamedTuple):
@@ -31,86 +69,88 @@ class Peak(NamedTuple):
 
     def holds(self, x: np.ndarray) -> bool:
         z = solve_triangular(self.root, x - self.mean, lower=True, check_finite=False)
-        return bool(z @ z < 1 + x.size / 4)
+        return bool(z @ z < 1 + SAME_MODE * x.size)
 
 
 def least_log_prior(log_priors: np.ndarray, ndim: int) -> float:
-    """Far beyond these points a likelihood may overflow, and no sampler would have gone there."""
-    return float(log_priors.min()) - 15 - ndim / 2
+    return float(log_priors.min()) - PRIOR_REACH - ndim / 2
 
 
 class Search:
-    """Spends at most `allowance` calls in all."""
+    """Spends at most `allowance` calls in all. Points are rows."""
 
     def __init__(self, coordinates: Coordinates, survey: Survey, allowance: float) -> None:
-        draws, self._widths = survey.draws, survey.widths
         self.peaks: list[Peak] = []
-        self._chart, self._draws, self._end = (
-            coordinates,
-            draws,
-            coordinates.calls.count + allowance,
-        )
+        self._coordinates, self._draws, self._widths = coordinates, survey.draws, survey.widths
+        self._end = coordinates.calls.count + allowance
         d = coordinates.space.ndim
-        self._least = least_log_prior(draws.log_prior, d)
-        self._most_steps, self._shape_cost = 40 + 6 * d, 2 * d * d + 18 * d
+        self._least = least_log_prior(survey.draws.log_prior, d)
+        self._most_steps = MOST_STEPS + STEPS_A_PARAMETER * d
+        self._hessian_cost = hessian.cost_at_mode(d)
 
     def climb_from_the_best(self) -> None:
-        best = np.argsort(self._draws.log_likelihood)[::-1][:_FIRST_CLIMBS]
+        best = np.argsort(self._draws.log_likelihood)[::-1][:FIRST_CLIMBS]
         self._climb_from(self._draws.x[:, best].T)
 
     def look_for_others(self, rng: np.random.Generator) -> None:
-        """Climb only from draws that a dip parts from the nearest known peak."""
+        ndim = self._coordinates.space.ndim
+        n = int(min(self._left() / (WAVE_OVERHEAD * WAVES * STOPS.size), STARTS_A_PARAMETER * ndim))
+        for _ in range(WAVES if self.peaks and n else 0):
+            is_affordable = self._left() >= n * STOPS.size + 2 * self._hessian_cost
+            if not is_affordable or len(self.peaks) > MOST_PEAKS:
+                break
+            starts, nearest = self._fresh_starts(n, rng)
+            lines = starts[:, None] + STOPS[:, None] * (nearest - starts)[:, None]
+            heights = self._heights(lines.reshape(-1, ndim)).reshape(n, -1)
+            falls = heights[:, :-1] > heights[:, 1:] + VALLEY
+            (beyond_valley,) = falls.any(axis=1).nonzero()
+            before_fall = lines[beyond_valley, falls[beyond_valley].argmax(axis=1)]
+            self._climb_from(before_fall[:CLIMBS_A_WAVE])
+
+    def _fresh_starts(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Half are plain draws and half are far from all known modes. Also each one's nearest."""
         from scipy.spatial.distance import cdist
 
-        space = self._chart.space
-        n = int(min(self._left() / (1.5 * _LOOKS * _WAY.size), 80 * space.ndim))
-        for _ in range(_LOOKS if self.peaks and n else 0):
-            if self._left() < n * _WAY.size + 2 * self._shape_cost or len(self.peaks) > _MOST_PEAKS:
-                break
-            known = np.array([peak.mean for peak in self.peaks])
-            # Draws are free, so half of the starts are the furthest of many from what is known.
-            starts = columns_from(space.sample, rng, _SPARES * n).T
-            units = (self._chart.evened(each) / self._widths for each in (starts, known))
-            distances = cdist(*units)
-            furthest = n + np.argsort(-distances[n:].min(axis=1))[: n // 2]
-            chosen = np.append(np.arange(n - n // 2), furthest)
-            starts, nearest = starts[chosen], distances[chosen].argmin(axis=1)
-            ways = starts[:, None] + _WAY[:, None] * (known[nearest] - starts)[:, None]
-            heights = self._heights(ways.reshape(-1, space.ndim)).reshape(n, -1)
-            falls = heights[:, :-1] > heights[:, 1:] + 0.5
-            (parted,) = falls.any(axis=1).nonzero()
-            self._climb_from(ways[parted, falls[parted].argmax(axis=1)][:_CLIMBS])
+        known = np.array([peak.mean for peak in self.peaks])
+        draws = columns_from(self._coordinates.space.sample, rng, CANDIDATES_A_START * n).T
+        distances = cdist(*(self._coordinates.evened(x) / self._widths for x in (draws, known)))
+        furthest = n + np.argsort(-distances[n:].min(axis=1))[: n // 2]
+        chosen = np.append(np.arange(n - n // 2), furthest)
+        return draws[chosen], known[distances[chosen].argmin(axis=1)]
 
     def _left(self) -> float:
-        return self._end - self._chart.calls.count
+        return self._end - self._coordinates.calls.count
 
     def _heights(self, rows: np.ndarray) -> np.ndarray:
-        heights = self._chart.space.log_prior(rows.T)
+        heights = self._coordinates.space.log_prior(rows.T)
         inside = heights > self._least
-        heights[inside] += self._chart.log_likelihood(rows[inside].T)
+        heights[inside] += self._coordinates.log_likelihood(rows[inside].T)
         return np.where(inside, heights, -np.inf)
 
     def _climb_from(self, starts: np.ndarray) -> None:
-        step_cost, left = starts.shape[1] + 1, self._left() - self._shape_cost
+        step_cost, left = starts.shape[1] + 1, self._left() - self._hessian_cost
         n_steps = int(min(self._most_steps, left / step_cost))
-        if n_steps < 5:
+        if n_steps < FEWEST_STEPS:
             return
-        starts = starts[: max(int(0.5 * left / (n_steps * step_cost)), 1)]
+        starts = starts[: max(int(CLIMBING_SHARE * left / (n_steps * step_cost)), 1)]
         climbs = [functools.partial(self._climb, start, n_steps) for start in starts]
-        ends = self._chart.log_likelihood.together(climbs)
+        ends = self._coordinates.log_likelihood.together(climbs)
         for height, x in sorted(ends, key=lambda end: -end[0]):
             best = max((peak.height for peak in self.peaks), default=height)
-            is_wanted = height > best - 20 - 3 * x.size and self._left() >= self._shape_cost
-            if is_wanted and not any(peak.holds(x) for peak in self.peaks):
-                self.peaks.append(Peak(x, self._shape(x, height), height))
+            matters = height > best - NEGLIGIBLE - NEGLIGIBLE_A_PARAMETER * x.size
+            is_new = matters and not any(peak.holds(x) for peak in self.peaks)
+            if is_new and self._left() >= self._hessian_cost:
+                root = hessian.at_mode(self._heights, x, height, self._widths)
+                self.peaks.append(Peak(x, root, height))
 
     def _climb(self, start: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
+        """The highest log density met, and its point. It stops early on reaching a known mode."""
         from scipy import optimize
 
-        best, lowest, step = (-math.inf, start), math.inf, 1e-7
+        best, lowest, step = (-math.inf, start), math.inf, GRADIENT_STEP
         probes = np.vstack([np.zeros(start.size), step * np.diag(self._widths)])
 
-        def depth_and_slope(u: np.ndarray) -> tuple[float, np.ndarray]:
+        def loss_and_gradient(u: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, lowest, n_steps
             x, n_steps = start + u * self._widths, n_steps - 1
             if n_steps < 0 or not np.isfinite(x).all():
@@ -120,39 +160,13 @@ class Search:
                 best = height, x
                 if any(abs(height - peak.height) < x.size and peak.holds(x) for peak in self.peaks):
                     raise StopIteration
-            if not height > -1e100:  # tells the line search to come back
+            if not height > -1e100:  # a loss above all so far tells the line search to come back
                 return 1 + best[0] - 2 * lowest if lowest < math.inf else 0.0, np.zeros(x.size)
             lowest = min(lowest, height)
             return -height, np.nan_to_num((height - np.array(beside)) / step, posinf=0, neginf=0)
 
         with contextlib.suppress(StopIteration), np.errstate(all="ignore"):
-            options = {"ftol": 1e-8, "gtol": 1e-2, "maxcor": 30}
             optimize.minimize(
-                depth_and_slope, 0 * start, jac=True, method="L-BFGS-B", options=options
+                loss_and_gradient, 0 * start, jac=True, method="L-BFGS-B", options=LBFGS_OPTIONS
             )
         return best
-
-    def _shape(self, x: np.ndarray, height: float) -> np.ndarray:
-        """A root of the inverse Hessian, from differences over about a standard deviation."""
-
-        def curvatures(steps: np.ndarray) -> np.ndarray:
-            drops = height - self._heights(x + np.vstack([steps, -steps])).reshape(2, -1)
-            return np.where(drops.max(axis=0) < 1e9, drops.sum(axis=0), 2 * drops.min(axis=0))
-
-        widths = 0.03 * self._widths
-        for _ in range(8):
-            stretch = np.clip(curvatures(np.diag(widths)), 1 / 16, 900) ** -0.5
-            widths = np.minimum(widths * stretch, 2 * self._widths)
-            if np.all(np.abs(np.log(stretch)) < 0.5):
-                break
-        root, (i, j) = np.diag(widths), np.triu_indices(x.size)
-        for _ in range(2):
-            pairs = np.zeros((x.size, x.size))
-            pairs[i, j] = pairs[j, i] = 16 * np.minimum(
-                curvatures((root.T[i] + root.T[j]) / 4), 1e9
-            )
-            own = pairs.diagonal() / 4
-            sizes, axes = np.linalg.eigh((pairs - own - own[:, None]) / 2)
-            root = root @ axes / np.sqrt(np.clip(np.abs(sizes), 1e-3, 1e6))
-        upper = np.linalg.qr(root.T).R
-        return np.ascontiguousarray(upper.T * np.copysign(1, upper.diagonal()))

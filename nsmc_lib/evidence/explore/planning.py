@@ -1,39 +1,63 @@
-"""How many runs to make, and how to share the calls between their two parts."""
+"""How many final runs to make, and how to share the calls between their two parts.
+
+All is fixed before the runs start, since stopping on their own spread would bias them. *Uncovered*
+is the share of the last pilot's posterior that lay beyond the cap, and so falls to NS-SMC.
+"""
 
 import math
 
 import numpy as np
 
 from nsmc_lib.evidence.explore.exploration import Exploration
-from nsmc_lib.evidence.explore.rounds import draws_wanted
-from nsmc_lib.evidence.runs import Sizes, nested_runs
+from nsmc_lib.evidence.explore.rounds import VARIANCE_MARGIN, draws_wanted
+from nsmc_lib.evidence.runs import Runs, Sizes, add_nested_runs
 
-_FEWEST_RUNS, _USUAL_RUNS, _TRIAL_RUNS = 4, 32, 16
-_FEWEST_CHAINS, _USUAL_CHAINS, _MOST_CHAINS = 4, 16, 2000
+# NS-SMC's share of the calls is this multiple of what is uncovered, within those bounds. It keeps
+# the lower one even when it seems idle, since it is the check on the proposal.
+NESTED_MULTIPLE, NESTED_SHARES = 2, (0.25, 0.8)
+# With a target error and a budget, it plans for this much of its share, as its cost is a guess.
+COST_MARGIN = 0.8
+# More runs measure their spread better, but each is then smaller and more skewed.
+FEWEST_RUNS, USUAL_RUNS = 4, 32
+# Chains in one run. The most is set by memory.
+FEWEST_CHAINS, USUAL_CHAINS, MOST_CHAINS = 4, 16, 2000
+# The largest variance of one run's log Z. Beyond it, Z is too skewed for its spread to be trusted.
+RUN_VARIANCE = 0.5
+# For a target error, the check on the proposal takes up to this many calls, but has at least that
+# many chains. More would notice a smaller missed share.
+CHECK_CALLS, FEWEST_CHECK_CHAINS = 1e6, 80
+# One chain's share of the posterior enters the error, so it is kept to this part of the target.
+CHAIN_SHARE_OF_TARGET = 1 / 4
+# An uncovered share below this part of the target error needs no more than the check.
+IGNORED_OF_TARGET = 1 / 5
+# The chains are limited to the usual runs at their largest, and more for a target below this.
+TARGET_AT_LIMIT = 0.1
+# Trial runs measure the variance of log Z, if they take under that share of the chains.
+TRIAL_RUNS, TRIAL_SHARE = 16, 1 / 4
+# What a trial run that died adds to the variance, and the most that is believed.
+DEATH_VARIANCE, MOST_VARIANCE = 1 / 4, 20.0
+# A plan that needs more calls is refused.
 MOST_CALLS = 1e12
-_RUN_VARIANCE = 0.5  # of log Z. Beyond it, Z is too skewed for its spread to be trusted.
-_MARGIN = 4.0  # since each part has half of the variance, which is only known to a factor of two
 
 
 def plan_runs(explored: Exploration, target_error: float | None, rng: np.random.Generator) -> Sizes:
-    """Fixed before the runs: stopping on their own spread would bias them."""
     calls, pilot = explored.coordinates.calls, explored.guide
-    # NS-SMC keeps a quarter even when it seems idle, since it is the check on the proposal.
-    share = float(np.clip(2 * explored.uncovered, 0.25, 0.8))
+    share = float(np.clip(NESTED_MULTIPLE * explored.uncovered, *NESTED_SHARES))
     n_chains, n_draws = share * calls.left / pilot.chain_cost, (1 - share) * calls.left
     variance = pilot.chain_variance
     if target_error is not None:
-        n_draws = min(n_draws, draws_wanted(calls, explored.efficiency, target_error))
+        n_draws = min(n_draws, draws_wanted(calls, explored.fitter.efficiency, target_error))
         check_cost(n_draws)
-        if explored.uncovered > target_error / 5:
-            variance = _measured_variance(explored, n_chains / 4, rng)
-        wanted = _chains_wanted(explored, variance, target_error)
-        n_chains = min(wanted, (calls.left - n_draws) / pilot.chain_cost, n_chains * 0.8)
+        wanted = _chains_to_check(pilot.chain_cost, target_error)
+        if explored.uncovered > IGNORED_OF_TARGET * target_error:
+            variance = _measured_variance(explored, TRIAL_SHARE * n_chains, rng)
+            wanted = max(wanted, _chains_to_carry(variance * explored.uncovered, target_error))
+        n_chains = min(wanted, (calls.left - n_draws) / pilot.chain_cost, COST_MARGIN * n_chains)
         calls.expected = min(calls.count + n_chains * pilot.chain_cost + n_draws, calls.budget)
     check_cost(calls.expected)
-    fewest_chains = max(variance / _RUN_VARIANCE, _FEWEST_CHAINS)
-    n_runs = int(np.clip(n_chains / fewest_chains, _FEWEST_RUNS, _USUAL_RUNS))
-    n_runs = max(n_runs, math.ceil(n_chains / _MOST_CHAINS))
+    fewest_chains = max(variance / RUN_VARIANCE, FEWEST_CHAINS)
+    n_runs = int(np.clip(n_chains / fewest_chains, FEWEST_RUNS, USUAL_RUNS))
+    n_runs = max(n_runs, math.ceil(n_chains / MOST_CHAINS))
     return Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
 
 
@@ -45,14 +69,15 @@ def check_cost(n_calls: float) -> None:
         )
 
 
-def _chains_wanted(explored: Exploration, variance: float, target_error: float) -> float:
-    """Enough to check the proposal, and to meet the target on the share that it leaves."""
-    usual = np.clip(1e6 / explored.guide.chain_cost, 80, _USUAL_RUNS * _USUAL_CHAINS)
-    wanted = max(float(usual), 4 / target_error)
-    if explored.uncovered <= target_error / 5:
-        return wanted
-    needed = variance * explored.uncovered * max(_MARGIN / target_error**2, _USUAL_RUNS)
-    return max(wanted, min(needed, _USUAL_RUNS * _MOST_CHAINS * max((0.1 / target_error) ** 2, 1)))
+def _chains_to_check(chain_cost: float, target_error: float) -> float:
+    usual = np.clip(CHECK_CALLS / chain_cost, FEWEST_CHECK_CHAINS, USUAL_RUNS * USUAL_CHAINS)
+    return max(float(usual), 1 / (CHAIN_SHARE_OF_TARGET * target_error))
+
+
+def _chains_to_carry(variance: float, target_error: float) -> float:
+    """Enough to meet the target, if one chain would add this variance to log Z."""
+    needed = variance * max(VARIANCE_MARGIN / target_error**2, USUAL_RUNS)
+    return min(needed, USUAL_RUNS * MOST_CHAINS * max((TARGET_AT_LIMIT / target_error) ** 2, 1))
 
 
 def _measured_variance(
@@ -60,11 +85,15 @@ def _measured_variance(
 ) -> float:
     """Of log Z, times the number of chains: from trial runs if they are affordable."""
     guess = explored.guide.chain_variance
-    n_chains = int(np.clip(guess / _RUN_VARIANCE, _USUAL_CHAINS, _MOST_CHAINS))
-    if _TRIAL_RUNS * n_chains >= most_chains:
+    n_chains = int(np.clip(guess / RUN_VARIANCE, USUAL_CHAINS, MOST_CHAINS))
+    if TRIAL_RUNS * n_chains >= most_chains:
         return guess
     explored.coordinates.calls.stage = "Trial runs"
-    _, runs = nested_runs(explored, Sizes(_TRIAL_RUNS, n_chains, 0), math.inf, rng)
-    finite = [run.log_evidence for run in runs if run.log_evidence > -math.inf]
-    variance = np.var(finite, ddof=1) + (len(runs) - len(finite)) / 4 if len(finite) > 1 else 20.0
-    return n_chains * min(float(variance), 20.0)
+    trials = Runs.planned(explored, Sizes(TRIAL_RUNS, n_chains, 0), math.inf)
+    while len(trials.nested) < TRIAL_RUNS:
+        add_nested_runs(trials, explored, rng)
+    finite = [run.log_evidence for run in trials.nested if run.log_evidence > -math.inf]
+    if len(finite) < 2:
+        return n_chains * MOST_VARIANCE
+    variance = np.var(finite, ddof=1) + DEATH_VARIANCE * (TRIAL_RUNS - len(finite))
+    return n_chains * min(float(variance), MOST_VARIANCE)

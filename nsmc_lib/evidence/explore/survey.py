@@ -1,4 +1,8 @@
-"""The first draws from the prior, which tell whether the likelihood sits on a floor."""
+"""The survey: first draws from the prior, which show its widths and any floor in the likelihood.
+
+A floor is a value of the likelihood that much of the prior shares, such as zero. MCMC has nothing
+to climb there, so only more draws can find the region that rises above it.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +12,20 @@ from nsmc_lib.compiled.particles import Particles, join
 from nsmc_lib.model.space import Space
 from nsmc_lib.samplers import limits
 
-_FLAT_TOP_TRIES, _MOST_TRIES = 20_000, 2_000_000
-_AS_GOOD_AS_ZERO = -1e30  # a log-likelihood below this is a stand-in for -inf
+# A value that more than this share of the draws have is a floor. Lower would chase small plateaus.
+FLOOR_SHARE = 0.25
+# Draws wanted above a floor, at least and for each parameter. More give the pilot a better shape,
+# and each costs one over the region's prior mass.
+FEWEST_HITS, HITS_A_PARAMETER = 30, 3
+# Draws after which the survey settles for fewer hits.
+MOST_TRIES = 2_000_000
+# The same if the floor is the highest value seen, and so probably the top of the likelihood.
+FLAT_TOP_TRIES = 20_000
+# A log-likelihood below this is taken for a stand-in for -inf.
+AS_GOOD_AS_ZERO = -1e30
+# Draws from which the prior's widths and centres are taken. More only cost time.
+DRAWS_FOR_SCALES = 5000
+_WIDTH_QUANTILES = 0.3, 0.7  # a normal distribution has about one standard deviation between them
 
 
 class Survey(NamedTuple):
@@ -19,28 +35,31 @@ class Survey(NamedTuple):
 
     @property
     def widths(self) -> np.ndarray:
-        """Of the prior in each coordinate: about a standard deviation, if it were normal."""
-        return np.ptp(np.quantile(self.draws.x[:, :5000], [0.3, 0.7], axis=1), axis=0) + 1e-300
+        return widths_of(self.draws.x)
+
+
+def widths_of(x: np.ndarray) -> np.ndarray:
+    """For each row, about a standard deviation, but one that heavy tails can't inflate."""
+    quantiles = np.quantile(x[:, :DRAWS_FOR_SCALES], _WIDTH_QUANTILES, axis=1)
+    return np.ptp(quantiles, axis=0) + 1e-300
 
 
 def survey(space: Space, rng: np.random.Generator, n: int, allowance: float) -> Survey:
-    """A floor is a value that most of the prior shares, whatever it is.
-
-    MCMC has nothing to climb there, so the search for what rises above it is by more draws.
-    """
-    draws, hits_wanted = space.draw(rng, n), max(30, 3 * space.ndim)
+    """Makes n draws, and on a floor keeps doubling them, up to `allowance` calls."""
+    draws, hits_wanted = space.draw(rng, n), max(FEWEST_HITS, HITS_A_PARAMETER * space.ndim)
     while True:
         values = draws.log_likelihood
         floor = np.sort(values)[values.size // 2]
         hits = np.count_nonzero(values > floor)
-        is_floor = np.count_nonzero(values == floor) > values.size / 4
-        is_top = values.min() < floor and floor > _AS_GOOD_AS_ZERO
-        most = _MOST_TRIES if hits else _FLAT_TOP_TRIES if is_top else limits.MAX_ZERO_TRIES
+        is_floor = np.count_nonzero(values == floor) > FLOOR_SHARE * values.size
+        is_top = values.min() < floor and floor > AS_GOOD_AS_ZERO
+        most = MOST_TRIES if hits else FLAT_TOP_TRIES if is_top else limits.MAX_ZERO_TRIES
         more = int(min(values.size, min(most, allowance) - values.size))
         if not is_floor or hits >= hits_wanted or more < 1:
             break
         draws = join([draws, space.draw(rng, more)])
-    if values.max() == -np.inf or (values.max() < _AS_GOOD_AS_ZERO and is_floor and not hits):
+    is_all_stand_in = values.max() < AS_GOOD_AS_ZERO and is_floor and not hits
+    if values.max() == -np.inf or is_all_stand_in:
         raise limits.zero_everywhere(values.size)
     support = hits / values.size if is_floor and hits else 1.0
     return Survey(draws, support, is_flat=values.min() == values.max())

@@ -1,4 +1,8 @@
-"""Walking out along the ridges and tails that the proposal covers too thinly."""
+"""Tail walks: MCMC that seeks the ridges and tails where the proposal is too thin.
+
+The target is the posterior times w / (w + c), for the importance weight w and a cap c. That factor
+is small wherever the proposal already covers the posterior, so it pushes the walks outwards.
+"""
 
 import math
 
@@ -6,10 +10,14 @@ import numpy as np
 
 from nsmc_lib.evidence.proposal import ImportanceProposal, Points
 
-_ACCEPTED, _SNAPSHOTS = 0.25, 10
-_LEAPS = 8  # steps for each that is a reflection
-_MARGIN = 1.25  # a component had better be too wide than too narrow
-_STEP = 0.05  # of finite differences, in the standard deviations of a nearby component
+# The first step, over the root of d, in standard deviations of a nearby component.
+FIRST_SCALE = 1.5
+# Each walk adapts its step towards this acceptance rate, at that speed. Faster is noisier.
+ACCEPTANCE, ADAPTATION_SPEED = 0.25, 0.2
+# States kept from the second half of a walk. More would only be closer copies of one another.
+STATES_KEPT = 10
+# One step in so many is a reflection. Most are rejected, so more of them slow the walk.
+STEPS_A_REFLECTION = 8
 
 
 def walk(
@@ -19,36 +27,33 @@ def walk(
     n_steps: int,
     rng: np.random.Generator,
 ) -> Points:
-    """Random walks on the posterior times w / (w + c), which turns them away from what is covered.
-
-    Each adapts its own step, so the points are a guide and no sample. They weigh the same.
-    """
+    """States of a walk from each column. They are a guide and no sample, so all weigh the same."""
     mixture = proposal.mixture
 
     def heights(x: np.ndarray) -> np.ndarray:
         log_prior, log_likelihood = proposal.evaluate(x)
-        log_w = log_likelihood + proposal.log_ratios(
-            x, np.fmax(log_prior, proposal.least_log_prior)
-        )
+        log_ratios = proposal.log_ratios(x, np.fmax(log_prior, proposal.least_log_prior))
+        log_w = log_likelihood + log_ratios
         return log_prior + log_likelihood - np.logaddexp(0, log_cap - log_w)
 
     x, height, kept = starts.copy(), heights(starts), []
-    scales = np.full(height.size, 1.5 / math.sqrt(len(x)))
-    every = max(n_steps // (2 * _SNAPSHOTS), 1)
+    scales = np.full(height.size, FIRST_SCALE / math.sqrt(len(x)))
+    every = max(n_steps // (2 * STATES_KEPT), 1)
     for step in range(n_steps):
-        if step % (2 * every) == 0:  # shaped like a nearby component
+        if step % (2 * every) == 0:  # take the shape of a component, drawn by its membership
             chances = mixture.explain(x)[1][:-1] + 1e-300
             roots = mixture.roots[(np.log(chances) + rng.gumbel(size=chances.shape)).argmax(axis=0)]
         y = x + scales * np.einsum("ijk,ki->ji", roots, rng.standard_normal(x.shape))
         for _, _, j, low, high in proposal.space.circles:
             y[j] = low + (y[j] - low) % (high - low)
-        if is_leap := step % _LEAPS == _LEAPS // 2:
+        if is_reflection := step % STEPS_A_REFLECTION == STEPS_A_REFLECTION // 2:
             y = _reflected(proposal, x, rng)
         new = heights(y)
         moves = new > height - rng.exponential(size=height.size)
         x[:, moves], height[moves] = y[:, moves], new[moves]
-        scales *= 1 if is_leap else np.exp(0.2 * (moves - _ACCEPTED))
-        if 2 * step >= n_steps - 1 and (n_steps - 1 - step) % every == 0:
+        scales *= 1 if is_reflection else np.exp(ADAPTATION_SPEED * (moves - ACCEPTANCE))
+        is_second_half = 2 * step >= n_steps - 1
+        if is_second_half and (n_steps - 1 - step) % every == 0:
             kept.append(x.copy())
     x = np.hstack(kept)
     return Points(x, np.zeros(x.shape[1]), np.zeros(x.shape[1]))
@@ -64,35 +69,3 @@ def _reflected(proposal: ImportanceProposal, x: np.ndarray, rng: np.random.Gener
     chosen = (odds / rng.exponential(size=x.shape) ** 0.5).argmax(axis=0), np.arange(x.shape[1])
     y[chosen] -= 2 * offsets[chosen]
     return y
-
-
-def local_gaussians(
-    proposal: ImportanceProposal, x: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The mean and root of Laplace's approximation about each column, none wider than the prior.
-
-    It gives the shape of a ridge for far fewer calls than a sample of the ridge would take.
-    """
-    d, mixture, fits = len(x), proposal.mixture, []
-    axes, (i, j) = np.eye(d), np.triu_indices(d, 1)
-    offsets = _STEP * np.hstack([np.zeros((d, 1)), axes, -axes, axes[:, i] + axes[:, j]])
-    frames = mixture.roots[mixture.explain(x)[1][:-1].argmax(axis=0)]
-    probes = np.hstack(list(x.T[..., None] + frames @ offsets))
-    all_heights = np.add(*proposal.evaluate(probes)).reshape(len(frames), -1)
-    for point, frame, heights in zip(x.T, frames, all_heights, strict=True):
-        if not np.ptp(np.fmax(heights, -1e100)) < 1e6:
-            continue
-        up, down, both = np.split(heights[1:] - heights[0], [d, 2 * d])
-        hessian = np.diag(up + down)
-        hessian[i, j] = hessian[j, i] = both - up[i] - up[j]
-        sizes, directions = np.linalg.eigh(hessian / _STEP**2)
-        prior = frame / proposal.prior_widths[:, None]
-        precision = directions * (np.abs(sizes) + 1e-3) @ directions.T + prior.T @ prior
-        try:
-            root = np.linalg.cholesky(np.linalg.inv(precision))
-        except np.linalg.LinAlgError:
-            continue
-        newton = root.T @ (up - down) / (2 * _STEP)
-        if newton @ newton < 20 + 4 * d:  # or the point would be no draw of its own Gaussian
-            fits.append((point + frame @ root @ newton, _MARGIN * frame @ root))
-    return fits

@@ -1,4 +1,8 @@
-"""Choosing each level's proposals and steps from how far particles jump, as in Section 7."""
+"""Choosing each level's proposals and steps from how far particles jump, as in Section 7.
+
+A few particles try one step of a random walk at several scales, and one draw from a fitted mixture.
+The level takes the proposals that jump furthest, for as many steps as add up to a set distance.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,10 +17,23 @@ from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
 
-_FEWEST_STEPS = 3
-_TOTAL_JUMP = 1.6  # of a chain at one level, where an independent draw would jump 1
-_LEAST_ACCEPTED = 0.12  # rare long jumps can score well, yet leave most particles where they were
-_PROBES = 16, 100  # particles that try a proposal: a quarter of the chains, within these bounds
+# The fewest MCMC steps a level, however well they seem to mix.
+FEWEST_STEPS = 3
+# The steps of a level add up to this squared jump, where an independent draw would jump 1.
+# More mixes better, and leaves calls for fewer chains.
+TOTAL_JUMP = 1.6
+# A scale must be accepted this often: rare long jumps can score well, yet move few particles.
+LEAST_ACCEPTED = 0.12
+# This share of the chains try each proposal, within those bounds. More choose better, at a cost.
+PROBING_SHARE, PROBES = 0.25, (16, 100)
+# The walk's first scale, the factor either side of the last level's that is tried, and its limit.
+FIRST_SCALE, SCALE_FACTOR, LARGEST_SCALE = 1.5, 1.3, 10.0
+# The most scales tried at a level, each far smaller than the last, in search of any acceptance.
+MOST_TRIALS = 12
+# Independent draws join in if they jump this share as far as the walk, since they cross modes.
+DRAW_WORTH = 0.5
+# Survivors kept for the pilot's checks of their shape, and the fewest distinct ones that have one.
+SURVIVORS_KEPT, FEWEST_FOR_A_SHAPE = 300, 3
 
 
 class Trial(NamedTuple):
@@ -43,17 +60,17 @@ class TunedKernel:
         self.most_steps, self.step_limit = most_steps, math.inf
         self.survivors: Particles  # a few, of the latest level
         self.levels: list[Level] = []
-        self._scale = 1.5
+        self._scale = FIRST_SCALE
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
         if self.levels:
             self._refit_previous(run, particles)
-        self.survivors = particles.take(resample(weights, 300, "stratified", run.stream))
+        self.survivors = particles.take(resample(weights, SURVIVORS_KEPT, "stratified", run.stream))
         # So few survivors have no shape. The trials then shrink that of all the particles.
-        is_shapeless = np.unique(self.survivors.x[0]).size < 3
+        is_shapeless = np.unique(self.survivors.x[0]).size < FEWEST_FOR_A_SHAPE
         mixture = fit_mixture(run, particles, np.ones(particles.n) if is_shapeless else weights)
         walk = mixture.walk(1.0)
-        n_probes = int(np.clip(run.n // 4, *_PROBES))
+        n_probes = int(np.clip(PROBING_SHARE * run.n, *PROBES))
         starts = particles.take(resample(weights, n_probes, "stratified", run.stream))
 
         def scaled(scale: float) -> Proposal:
@@ -62,22 +79,25 @@ class TunedKernel:
         def attempt(proposal: Proposal) -> Trial:
             return _trial(run, starts, proposal, target, walk.root)
 
-        trials = {s: attempt(scaled(s)) for s in (self._scale / 1.3, min(self._scale * 1.3, 10.0))}
-        while max(t.accepted for t in trials.values()) < _LEAST_ACCEPTED and len(trials) < 12:
+        nearby = self._scale / SCALE_FACTOR, min(self._scale * SCALE_FACTOR, LARGEST_SCALE)
+        trials = {scale: attempt(scaled(scale)) for scale in nearby}
+        while len(trials) < MOST_TRIALS:
+            if max(trial.accepted for trial in trials.values()) >= LEAST_ACCEPTED:
+                break
             smaller = min(trials) / 2 ** (len(trials) - 1)
             trials[smaller] = attempt(scaled(smaller))
-        usable = [s for s, trial in trials.items() if trial.accepted >= _LEAST_ACCEPTED]
+        usable = [s for s, trial in trials.items() if trial.accepted >= LEAST_ACCEPTED]
         self._scale = max(usable or trials, key=lambda s: trials[s].jump)
 
         chosen = [(scaled(self._scale), trials[self._scale])]
-        if (draw := attempt(mixture)).jump > chosen[0][1].jump / 2:
+        if (draw := attempt(mixture)).jump > DRAW_WORTH * trials[self._scale].jump:
             chosen.insert(0, (mixture, draw))
         jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
-        n_steps = int(np.clip(np.ceil(_TOTAL_JUMP / (jump + 1e-9)), _FEWEST_STEPS, self.most_steps))
+        n_steps = int(np.clip(np.ceil(TOTAL_JUMP / (jump + 1e-9)), FEWEST_STEPS, self.most_steps))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
-        self._scale = 1.5 if is_shapeless else self._scale
+        self._scale = FIRST_SCALE if is_shapeless else self._scale
         self.levels.append(Level(move, accepted, evaluations))
-        return move._replace(n_steps=int(max(min(n_steps, self.step_limit), _FEWEST_STEPS)))
+        return move._replace(n_steps=int(max(min(n_steps, self.step_limit), FEWEST_STEPS)))
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:
         """The moved particles show the last level's shape better than its survivors did."""

@@ -34,7 +34,7 @@ class Mixture:
         return cls(
             np.append((1 - _DEFENSIVE_SHARE) * sizes**0.5 / np.sum(sizes**0.5), _DEFENSIVE_SHARE),
             np.vstack([means, whole.mean]),
-            np.vstack([roots, whole.root[None] * (1 + 2 / len(x) ** 0.5)]),
+            np.vstack([roots, whole.root[None] * widening(len(x))]),
             degrees=4 + 2 * (len(x) // 4),  # particles stick wherever the tails are too light
         )
 
@@ -76,6 +76,11 @@ class Mixture:
 
     def _explain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return _explain(self.shares, self.means, self.roots, self.degrees, x)
+
+
+def widening(ndim: int) -> float:
+    """Of the wide component: as much as still leaves its draws near the points' typical radius."""
+    return 1 + 2 / ndim**0.5
 
 
 def _batches(x: np.ndarray) -> list[np.ndarray]:

@@ -1,0 +1,104 @@
+"""Gaussian approximations to the posterior, from finite differences of its log density.
+
+There are two, since their tasks differ. At a mode nothing is known of the scale, so `at_mode`
+searches for it, with central differences that survive a boundary. `near_points` starts from a
+fitted component's scale, and needs the gradient too, for a quarter of the calls.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
+# The first and the largest guess at a mode's width, in widths of the prior.
+FIRST_WIDTH, LARGEST_WIDTH = 0.03, 2.0
+# Each of these passes costs 2d calls, and may widen a guess 4 times or narrow it 30 times.
+SCALE_PASSES, CURVATURE_RANGE = 8, (1 / 16, 900)
+# The passes stop once no log width changes by more.
+SCALE_TOLERANCE = 0.5
+# Each of these costs d(d + 1) calls. The second mends the first's rounding on a thin ridge.
+ROTATION_PASSES = 2
+# Bounds on the eigenvalues in a pass, so that a flat direction or a cliff can't spoil the rest.
+LEAST_CURVATURE, MOST_CURVATURE = 1e-3, 1e6
+# A fall in log density beyond this is a boundary, and the other side is used alone.
+CLIFF = 1e9
+
+# The step of `near_points`, in standard deviations. Shorter is more local, but feels rounding more.
+LOCAL_STEP = 0.05
+# A local Gaussian is widened by this, since a proposal had better be too wide than too narrow.
+MARGIN = 1.25
+# It is dropped if its own point lies further out than this squared distance, plus so much for
+# each parameter. Larger keeps Gaussians that extrapolate.
+FURTHEST, FURTHEST_A_PARAMETER = 20, 4
+
+
+def cost_at_mode(ndim: int) -> int:
+    """The most calls that `at_mode` makes."""
+    return 2 * ndim * SCALE_PASSES + ROTATION_PASSES * ndim * (ndim + 1)
+
+
+def cost_near_point(ndim: int) -> float:
+    return (ndim + 1) * (ndim + 2) / 2
+
+
+def at_mode(
+    log_density: LogDensity, x: np.ndarray, height: float, prior_widths: np.ndarray
+) -> np.ndarray:
+    """A lower-triangular root of the inverse Hessian at x. `log_density` takes rows.
+
+    The differences span about a standard deviation, so they describe the mode and not its tip.
+    """
+
+    def curvatures(steps: np.ndarray) -> np.ndarray:
+        drops = height - log_density(x + np.vstack([steps, -steps])).reshape(2, -1)
+        return np.where(drops.max(axis=0) < CLIFF, drops.sum(axis=0), 2 * drops.min(axis=0))
+
+    widths = FIRST_WIDTH * prior_widths
+    for _ in range(SCALE_PASSES):
+        stretch = np.clip(curvatures(np.diag(widths)), *CURVATURE_RANGE) ** -0.5
+        widths = np.minimum(widths * stretch, LARGEST_WIDTH * prior_widths)
+        if np.all(np.abs(np.log(stretch)) < SCALE_TOLERANCE):
+            break
+    root, (i, j) = np.diag(widths), np.triu_indices(x.size)
+    for _ in range(ROTATION_PASSES):
+        along_sums = np.zeros((x.size, x.size))  # H_ii + 2 H_ij + H_jj, from quarter steps
+        quarters = curvatures((root.T[i] + root.T[j]) / 4)
+        along_sums[i, j] = along_sums[j, i] = 4**2 * np.minimum(quarters, CLIFF)
+        diagonal = along_sums.diagonal() / 4
+        sizes, axes = np.linalg.eigh((along_sums - diagonal - diagonal[:, None]) / 2)
+        root = root @ axes / np.sqrt(np.clip(np.abs(sizes), LEAST_CURVATURE, MOST_CURVATURE))
+    upper = np.linalg.qr(root.T).R
+    return np.ascontiguousarray(upper.T * np.copysign(1, upper.diagonal()))
+
+
+def near_points(
+    log_density: LogDensity, x: np.ndarray, frames: np.ndarray, prior_widths: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A Gaussian's mean and root for each column of x. `log_density` takes columns.
+
+    `frames` has a root of a rough covariance for each. No Gaussian is wider than the prior.
+    """
+    d, fits = len(x), []
+    axes, (i, j) = np.eye(d), np.triu_indices(d, 1)
+    offsets = LOCAL_STEP * np.hstack([np.zeros((d, 1)), axes, -axes, axes[:, i] + axes[:, j]])
+    all_heights = log_density(np.hstack(list(x.T[..., None] + frames @ offsets)))
+    for point, frame, heights in zip(
+        x.T, frames, all_heights.reshape(len(frames), -1), strict=True
+    ):
+        if not np.ptp(np.fmax(heights, -1e100)) < MOST_CURVATURE:
+            continue
+        up, down, both = np.split(heights[1:] - heights[0], [d, 2 * d])
+        hessian = np.diag(up + down)
+        hessian[i, j] = hessian[j, i] = both - up[i] - up[j]
+        sizes, directions = np.linalg.eigh(hessian / LOCAL_STEP**2)
+        prior = frame / prior_widths[:, None]
+        precision = directions * (np.abs(sizes) + LEAST_CURVATURE) @ directions.T + prior.T @ prior
+        try:
+            root = np.linalg.cholesky(np.linalg.inv(precision))
+        except np.linalg.LinAlgError:
+            continue
+        newton = root.T @ (up - down) / (2 * LOCAL_STEP)
+        if newton @ newton < FURTHEST + FURTHEST_A_PARAMETER * d:
+            fits.append((point + frame @ root @ newton, MARGIN * frame @ root))
+    return fits
