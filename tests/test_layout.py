@@ -34,7 +34,7 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         if ast.unparse(node.value) != "self" and node.attr not in ("_replace", "_asdict")
     }
     assert reaches == {
-        ("nsmc_lib.model", "_space"),
+        ("nsmc_lib.model.model", "_spaces"),
         ("nsmc_lib.result", "_plan"),
         ("nsmc_lib.report.page", "_repr_markdown_"),  # IPython's protocol
     }

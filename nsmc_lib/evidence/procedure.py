@@ -18,7 +18,7 @@ from nsmc_lib.evidence.estimate import Estimate
 from nsmc_lib.evidence.explore.exploration import DONE, Exploration
 from nsmc_lib.evidence.explore.planning import check_cost, plan_runs
 from nsmc_lib.evidence.runs import Runs
-from nsmc_lib.model import Model, space_of
+from nsmc_lib.model import Model, check_prior, full_rank_space
 from nsmc_lib.system.progress import Progress
 
 DEFAULT_ERROR = 0.1
@@ -42,7 +42,8 @@ def estimate_evidence(
     number of processes or an executor, never changes the result. By default `progress` is shown
     in a terminal or a notebook. Given the path of a `checkpoint`, the same call resumes.
     """
-    space = space_of(model)
+    check_prior(model)
+    space = full_rank_space(model)
     is_number = isinstance(target_error, numbers.Real) and not isinstance(target_error, bool)
     if target_error is not None and not (is_number and 1e-100 < target_error < 1e100):
         raise ValueError(f"target_error must be a positive number, not {target_error!r}")

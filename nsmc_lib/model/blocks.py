@@ -6,7 +6,7 @@ its scale, bounds or tails. Points are rows here.
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from nsmc_lib.checks import ModelError
 
 Map = Callable[[np.ndarray], np.ndarray]
 _LARGEST = 1e300  # stands for a quantile that overflows
+_NO_VARIANCE = 1e-14  # for each parameter: an eigenvalue of a correlation matrix that is rounding
+_OFF_PLANE = 1e-8  # the relative error allowed in a linear constraint
 _WAYS_ROUND = {
     "wishart": "give Cholesky's factor a `chi` diagonal and normal entries below it",
     "fisher": "give it angles, marked `periodic`, and put the density into the likelihood",
@@ -36,6 +38,20 @@ class Block:
     from_scores: Map | None = None  # None if there is no quick and accurate quantile function
     values: Map = unchanged  # the coordinates, as the likelihood sees them
     is_normalised: bool = True
+    natural: "Block | None" = None  # the same prior, with the values as its coordinates
+    full_rank: "Block | None" = None  # and in its free coordinates, if it lies in a plane
+
+
+def repeated(block: Block, times: int) -> Block:
+    """Independent copies of a block whose coordinates are its values, evaluated in one call."""
+
+    def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        return block.sample(rng, n * times).reshape(n, times * block.width)
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        return block.log_density(x.reshape(-1, block.width)).reshape(len(x), times).sum(axis=1)
+
+    return Block(times * block.width, sample, log_density)
 
 
 def standard_normal(width: int, values: Map = unchanged) -> Block:
@@ -43,6 +59,22 @@ def standard_normal(width: int, values: Map = unchanged) -> Block:
         return -0.5 * ((z * z).sum(axis=1) + width * np.log(2 * np.pi))
 
     return Block(width, lambda rng, n: rng.standard_normal((n, width)), log_density, None, values)
+
+
+def _through_scores(width: int, values: Map, log_density: Map) -> Block:
+    """A prior that moves as standard normal scores. `log_density` is that of its values."""
+
+    def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        return values(rng.standard_normal((n, width)))
+
+    natural = Block(values(np.zeros((1, width))).shape[1], sample, log_density)
+    return replace(standard_normal(width, values), natural=natural)
+
+
+def _fixed(value: float) -> Block:
+    return _through_scores(
+        0, lambda z: np.full((len(z), 1), value), lambda x: np.where(x[:, 0] == value, 0.0, -np.inf)
+    )
 
 
 def uniform(low: Any, high: Any, width: int = 1) -> Block:
@@ -62,7 +94,7 @@ def block_of(name: str, given: Any) -> Block:
 
     problem, kind = f"The prior of parameter {name!r}", type(given).__name__
     if isinstance(given, numbers.Real) and np.isfinite(float(given)):
-        return standard_normal(0, lambda z: np.full((len(z), 1), float(given)))
+        return _fixed(float(given))
     if isinstance(given, stats.gaussian_kde):
         return Block(given.d, lambda rng, n: given.resample(n, rng).T, lambda x: given.logpdf(x.T))
     is_own_family = isinstance(given, stats.rv_continuous | stats.rv_discrete) and not given.numargs
@@ -130,11 +162,11 @@ def _any_other(given: Any) -> Block:
     width = sample(np.random.default_rng(0), 64).shape[1]
     if not is_elementwise:
         is_scipys = type(given).__module__.startswith("scipy")
-        return Block(width, sample, log_density, is_normalised=is_scipys)
+        block = Block(width, sample, log_density, is_normalised=is_scipys)
+        return _with_full_rank(given, block) if is_scipys else block
     if _is_discrete(given):
-        return standard_normal(
-            width, _quantiles(given) if shape or _is_quick(given) else _table(given)
-        )
+        counts = _quantiles(given) if shape or _is_quick(given) else _table(given)
+        return _through_scores(width, counts, lambda k: given.logpmf(k).sum(axis=1))
     # A call to SciPy costs 50 microseconds, so the two commonest families are written out.
     if name == "uniform":
         low, high = given.support()
@@ -153,9 +185,46 @@ def _any_other(given: Any) -> Block:
     quantiles = _quantiles(given)
     outer, far, further = (quantiles(np.full((2, width), z) * [[-1], [1]]) for z in (6, 8.5, 9))
     if np.any((np.abs(outer) >= _LARGEST) | (np.abs(outer) <= 1 / _LARGEST)):
-        return standard_normal(width, quantiles)  # its own draws would overflow, or round to zero
+        # Its own draws would overflow, or round to zero.
+        return _through_scores(width, quantiles, log_density)
     lacks_tail = np.any((far == further) & (np.abs(far) >= _LARGEST) & (np.abs(outer) < 1e50))
     return Block(width, sample, log_density, None if lacks_tail else quantiles)
+
+
+def _with_full_rank(given: Any, block: Block) -> Block:
+    """A singular normal or t is a linear map of a standard one with fewer coordinates."""
+    from scipy import stats
+
+    is_t = type(given).__name__ == "multivariate_t_frozen"
+    matrix = given.shape_info if is_t else getattr(given, "cov_object", None)
+    if matrix is None or matrix.rank == block.width:
+        return block
+    mean, covariance = (given.loc, given.shape) if is_t else (given.mean, given.cov)
+    sd = np.sqrt(covariance.diagonal())
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance / sd / sd[:, None]))
+    is_kept = variances > _NO_VARIANCE * len(sd)
+    root = sd[:, None] * axes[:, is_kept] * np.sqrt(variances[is_kept])
+    width = root.shape[1]
+
+    def values(z: np.ndarray) -> np.ndarray:
+        return mean + np.einsum("ij,kj->ik", z, root)
+
+    free = standard_normal(width)
+    if is_t and width and given.df < np.inf:
+        free = _any_other(stats.multivariate_t(np.zeros(width), df=given.df))
+    inverse = np.linalg.pinv(root)
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        z = (x - mean) @ inverse.T
+        is_on = (np.abs(values(z) - x) <= _OFF_PLANE * (sd + np.abs(x - mean))).all(axis=1)
+        return np.where(is_on, free.log_density(z), -np.inf)
+
+    natural = Block(block.width, lambda rng, n: values(free.sample(rng, n)), log_density)
+    flat = replace(free, values=values, natural=natural)
+    # SciPy's singular t has the wrong exponent, and its normal can reject its own draws.
+    draws = block.sample(np.random.default_rng(0), 1000)
+    is_usable = not is_t and np.all(block.log_density(draws) > -np.inf)
+    return replace(block, full_rank=flat) if is_usable else flat
 
 
 def _location_and_scale(given: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -245,4 +314,10 @@ def _dirichlet(alpha: np.ndarray) -> Block:
             rests[rows] = left(-z[rows])
         return np.hstack([shares, ones]) * np.hstack([ones, rests.cumprod(axis=1)])
 
-    return standard_normal(alpha.size - 1, values)
+    def log_density(x: np.ndarray) -> np.ndarray:
+        is_inside = (x >= 0).all(axis=1) & (np.abs(x.sum(axis=1) - 1) < _OFF_PLANE)
+        log_beta = special.gammaln(alpha).sum() - special.gammaln(alpha.sum())
+        powers = (alpha - 1) * np.log(np.maximum(x, 1 / _LARGEST))
+        return np.where(is_inside, powers.sum(axis=1) - log_beta, -np.inf)
+
+    return _through_scores(alpha.size - 1, values, log_density)

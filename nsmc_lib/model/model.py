@@ -12,6 +12,7 @@ from nsmc_lib.model.periodic import circles_of
 from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.space import Density, Sample, Space, columns_from
+from nsmc_lib.model.spaces import Spaces
 
 
 class Model:
@@ -50,7 +51,8 @@ class Model:
         space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
         space.log_prior_of_draws(x)
         circles = circles_of(space, periodic, x)
-        self._space = replace(space, blocks=_blocks_of(prior, space), circles=circles)
+        space = replace(space, blocks=_blocks_of(prior, space), circles=circles)
+        self._spaces = Spaces(space, self, prior)
 
 
 def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Block, ...]:
@@ -65,11 +67,35 @@ def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Bloc
     return (Block(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
 
 
-def space_of(model: Model | Space) -> Space:
-    """The library's one way into a model."""
+def space_of(model: Model | Space, natural: bool = False) -> Space:
+    """The library's way into a model.
+
+    If `natural`, points are in the terms that the likelihood sees, but for those of a `UnitCube`.
+    """
+    return _spaces_of(model).natural if natural else _spaces_of(model).own
+
+
+def full_rank_space(model: Model | Space) -> Space:
+    """A space in which the prior has a density: one of lower rank keeps its free coordinates."""
+    return _spaces_of(model).full_rank
+
+
+def check_prior(model: Model | Space) -> None:
+    """Refuse a `Prior` whose draws and density disagree. This takes no likelihood call."""
+    if fault := _spaces_of(model).fault:
+        raise ModelError(
+            f"The prior's sample and log_density disagree: {fault}. They must describe one law. "
+            "Look for a wrong scale, a bound that only one of them has, or a term left out of the "
+            "density: a Jacobian, or a conditional's constant that depends on another parameter. "
+            "SciPy distributions or a UnitCube need no density, and allow counts and derived "
+            "parameters."
+        )
+
+
+def _spaces_of(model: Model | Space) -> Spaces:
     if not isinstance(model, Model | Space):
         raise TypeError(f"model must be an nsmc_lib.Model, not {type(model).__name__}")
-    return model._space if isinstance(model, Model) else model
+    return model._spaces if isinstance(model, Model) else Spaces(model)
 
 
 class CompiledModel(Model):
@@ -95,4 +121,5 @@ class CompiledModel(Model):
         self.prior = Prior(sample, log_prior)
         super().__init__(log_likelihood, self.prior, vectorized=True, names=names)
         block = Block(self.ndim, sample, log_prior)
-        self._space = replace(self._space, density=density, shortcut=shortcut, blocks=(block,))
+        space = replace(self._spaces.own, density=density, shortcut=shortcut, blocks=(block,))
+        self._spaces = Spaces(space)

@@ -1,6 +1,6 @@
 """Priors: given by two functions, by a transform of the unit cube, or by SciPy distributions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +70,10 @@ class ScipyPrior(Product):
             distributions = {f"x{j}": each for j, each in enumerate(listed)}
         if not distributions:
             raise ModelError("The prior is empty: give one distribution for each parameter")
-        super().__init__([block_of(str(name), each) for name, each in distributions.items()])
+        keys, made = [_key(each) for each in distributions.values()], dict[Hashable, Block]()
+        for key, (name, each) in zip(keys, distributions.items(), strict=True):
+            made[key] = made.get(key) or block_of(str(name), each)
+        super().__init__([made[key] for key in keys])
         if not any(block.width for block in self.blocks):
             raise ModelError(
                 "The prior fixes every parameter, so the evidence is just the likelihood there. "
@@ -78,6 +81,19 @@ class ScipyPrior(Product):
             )
         names: list[str] = []
         for name, block in zip(distributions, self.blocks, strict=True):
-            n = block.values(block.sample(np.random.default_rng(0), 2)).shape[1]
+            n = (block.natural or block).width
             names += [f"{name}[{j}]" for j in range(n)] if n > 1 else [str(name)]
         self.names = tuple(names) if named else None
+
+
+def _key(given: Any) -> Hashable:
+    """The same for equal members of one of SciPy's families, which can then share a block."""
+    from scipy import stats
+
+    family: Any = getattr(given, "dist", None)
+    scipys: Any = getattr(stats, str(getattr(family, "name", "")), False)
+    if type(family) is type(scipys) and (family.a, family.b) == (scipys.a, scipys.b):
+        arguments = (*given.args, *given.kwds.values())
+        if all(isinstance(each, int | float) for each in arguments):
+            return family.name, arguments, tuple(given.kwds)
+    return id(given)

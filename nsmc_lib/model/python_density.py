@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
+from nsmc_lib.model.blocks import Block
+from nsmc_lib.model.prior import Prior, Product, UnitCube
 
 _WANTS_A_DICT = (
     "It is given an array. If it wants a dict, pass "
@@ -28,14 +29,18 @@ _REMEDIES = {
 class PythonDensity:
     """Calls a reader's functions on copies of the points, and checks what comes back."""
 
-    def __init__(self, model: Any, prior: Prior | UnitCube | ScipyPrior) -> None:
+    def __init__(self, model: Any, prior: Prior | UnitCube | Product) -> None:
         self.model, self.prior = model, prior
 
     def likelihood_alone(self) -> Self:
         """Keeps the prior only if it transforms the points."""
         model, prior = self.model, self.prior
-        if isinstance(prior, Prior) or isinstance(prior, ScipyPrior) and prior.keeps_values:
+        if isinstance(prior, Prior) or isinstance(prior, Product) and prior.keeps_values:
             prior = Prior(_left_behind, _left_behind)
+        elif isinstance(prior, Product):
+            prior = Product(
+                [Block(b.width, _left_behind, _left_behind, values=b.values) for b in prior.blocks]
+            )
         bare = SimpleNamespace(log_likelihood=model.log_likelihood, vectorized=model.vectorized)
         return type(self)(bare, prior)
 
@@ -43,7 +48,7 @@ class PythonDensity:
         """Rows in the space that the samplers explore, as the likelihood sees them."""
         if isinstance(self.prior, Prior) or not len(points):
             return points
-        if isinstance(self.prior, ScipyPrior):
+        if isinstance(self.prior, Product):
             return self.prior.values(points)
         transform, vectorized = self.prior.transform, self.model.vectorized
         try:
