@@ -79,7 +79,7 @@ def _plane_of(draws: np.ndarray, tolerance: float) -> Plane | None:
 
 def _independent(columns: np.ndarray, tolerance: float) -> np.ndarray:
     """Which columns are no combination of earlier ones, by Gram and Schmidt."""
-    root = np.linalg.qr(columns, mode="r")
+    root = np.asarray(np.linalg.qr(columns, mode="r"))
     basis, is_free = np.zeros_like(root), np.zeros(len(root), dtype=bool)
     for j, column in enumerate(root.T):
         rest = column - basis @ (column @ basis)
