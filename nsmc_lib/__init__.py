@@ -14,6 +14,7 @@ from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
+from nsmc_lib.studies.compare import compare_samplers
 
 __all__ = [
     "ConvergenceError",
@@ -30,6 +31,7 @@ __all__ = [
     "ans_smc",
     "ata_smc",
     "compare_models",
+    "compare_samplers",
     "estimate_evidence",
     "nested_sampling",
     "ns_smc",

@@ -21,6 +21,9 @@ SIGNATURES = {
     "estimate_evidence": "(model, *, seed, target_error=None, budget=None, workers=1, "
     "progress=None, checkpoint=None)",
     "compare_models": "(estimates)",
+    "compare_samplers": "(model, n_particles, repeats=100, seed=1, kernel=None, n_steps=None, "
+    "log_evidence=None, workers=1, progress=None, *, "
+    "methods=('NS', 'NS*', 'ANS-SMC', 'NS-SMC', 'ATA-SMC', 'TA-SMC'), options=None)",
     "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
     "epsilon=1e-08, max_evaluations=None)",
     "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from nsmc_lib.report.comparison import FAMILY_LEVEL, score
 from nsmc_lib.report.runs import scientific
 from nsmc_lib.report.study import Study
 
 METHODS = ("NS", "NS*", "ANS-SMC", "NS-SMC", "ATA-SMC", "TA-SMC")
-FAMILY_LEVEL = 0.05  # the chance of any false red mark in a table, were the estimates normal
 _BOOTSTRAPS = 1000
 _SAMPLERS = {"exact": "Exact", "mcmc": "MCMC"}
 
@@ -18,30 +18,31 @@ _SAMPLERS = {"exact": "Exact", "mcmc": "MCMC"}
 def summarise(runs: pd.DataFrame, truth: float) -> pd.DataFrame:
     """A row for each sampler, method and N, from a row for each run.
 
-    `biased`: a two-sided t-test rejects the truth, with Bonferroni's correction for the rows.
-    `lowest_mse`: no method with this sampler and N has a smaller mean squared error.
+    `biased` is the test of `comparison.score`. `lowest_mse`: no method with this sampler and N
+    has a smaller mean squared error.
     """
-    evidence = np.exp(runs["log_evidence"])
-    table = (
-        runs.assign(evidence=evidence, square=(evidence - truth) ** 2)
-        .groupby(["sampler", "method", "n_particles"], sort=False)
-        .agg(
-            repeats=("evidence", "size"),
-            mean=("evidence", "mean"),
-            se=("evidence", "sem"),
-            median=("evidence", "median"),
-            evals=("evals", "mean"),
-            sd=("evidence", "std"),
-            mse=("square", "mean"),
+    keys = ["sampler", "method", "n_particles"]
+    groups, rows = runs.groupby(keys, sort=False), []
+    for key, own in groups:
+        scores = score(own["log_evidence"], np.log(truth), groups.ngroups)
+        rows.append(
+            {
+                **dict(zip(keys, key, strict=True)),
+                "repeats": len(own),
+                "mean": truth * scores["mean_ratio"],
+                "se": truth * scores["se"],
+                "median": np.exp(own["log_evidence"]).median(),
+                "evals": own["evals"].mean(),
+                "biased": scores["biased"],
+                "log_mse": scores["log_mse"],
+                "sd": truth * scores["sd_ratio"],
+                "mse": truth**2 * np.exp(scores["log_mse"]),
+                "p_value": scores["p_value"],
+            }
         )
-        .reset_index()
-        .sort_values("sampler", kind="stable", ignore_index=True)
-    )
-    t = (table["mean"] - truth) / table["se"]
-    table["p_value"] = 2 * special.stdtr(table["repeats"] - 1, -t.abs())
-    lowest = table.groupby(["sampler", "n_particles"])["mse"].transform("min")
-    table.insert(8, "biased", table["p_value"] < FAMILY_LEVEL / len(table))
-    table.insert(9, "lowest_mse", table["mse"] == lowest)
+    table = pd.DataFrame(rows).sort_values("sampler", kind="stable", ignore_index=True)
+    lowest = table.groupby(["sampler", "n_particles"])["log_mse"].transform("min")
+    table.insert(9, "lowest_mse", table.pop("log_mse") == lowest)
     return table
 
 
@@ -56,8 +57,8 @@ def with_chances(
     for (sampler, n), rows in table.groupby(["sampler", "n_particles"]):
         own = runs[(runs["sampler"] == sampler) & (runs["n_particles"] == n)]
         by_method = own.pivot(index="replicate", columns="method", values="log_evidence")
-        evidences = np.exp(by_method[rows["method"]].to_numpy())
-        r, errors = len(evidences), evidences - truth
+        ratios = np.exp(by_method[rows["method"]].to_numpy() - np.log(truth))
+        r, errors = len(ratios), ratios - 1
         draws = (np.bincount(rng.integers(r, size=r), minlength=r) for _ in range(_BOOTSTRAPS))
         moments = np.array([counts @ np.hstack([errors, errors**2]) / r for counts in draws])
         mean, mse = np.split(moments, 2, axis=1)
@@ -65,7 +66,7 @@ def with_chances(
         is_biased = mean**2 * (r - 1) > limit**2 * (mse - mean**2)
         table.loc[rows.index, "biased_chance"] = is_biased.mean(axis=0)
         table.loc[rows.index, "lowest_mse_chance"] = (mse == mse.min(axis=1)[:, None]).mean(axis=0)
-        table.loc[rows.index, "largest_share"] = evidences.max(axis=0) / evidences.sum(axis=0)
+        table.loc[rows.index, "largest_share"] = ratios.max(axis=0) / ratios.sum(axis=0)
     return table
 
 

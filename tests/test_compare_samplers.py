@@ -1,0 +1,136 @@
+"""Table 2 for any model, and the summary that it shares with the paper's own."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from harness import GAUSSIAN_LOG_EVIDENCE, bump, gaussian
+from scipy import stats
+
+import nsmc_lib as nsmc
+from nsmc_lib.report import spike_results
+from nsmc_lib.report.comparison import compare, score
+
+SMC = ["ANS-SMC", "NS-SMC", "ATA-SMC", "TA-SMC"]
+
+
+def shifted(by):
+    model = gaussian()
+    prior = nsmc.Prior(lambda rng, n: rng.normal(size=(n, 2)), lambda x: -(x**2).sum(axis=1) / 2)
+    return nsmc.Model(lambda x: model.log_likelihood(x) + by, prior, vectorized=True)
+
+
+def test_it_marks_the_known_bias_of_ns_and_spares_the_unbiased_methods():
+    model = bump()
+    settings = {"kernel": nsmc.CoordinateWalk(0.3), "log_evidence": np.log(model.evidence())}
+    options = {"NS": {"n_particles": 2, "kernel": model.exact_sampler}}
+    table = nsmc.compare_samplers(model, 20, 1000, options=options, **settings)
+    z = (table["mean_ratio"] - 1) / table["se"]
+    assert list(table.index) == ["NS", "NS*", *SMC]
+    assert table.loc["NS", "biased"] and z["NS"] > 4.5
+    assert (z[["NS*", "NS-SMC", "TA-SMC"]].abs() < 4.5).all() and (table["se"] < 0.03).all()
+    assert table["lowest_mse"].sum() == 1 and not table["lowest_mse"][["NS", "NS*"]].any()
+    assert table["evals"]["NS-SMC"] > 1.5 * table["evals"]["ANS-SMC"], "the pilot is charged"
+
+
+@pytest.mark.parametrize("shift", [-380, -1e5, 1e5])
+def test_the_size_of_log_z_does_not_matter(shift):
+    def table(by):
+        truth = GAUSSIAN_LOG_EVIDENCE + by
+        return nsmc.compare_samplers(shifted(by), 12, 4, n_steps=2, log_evidence=truth)
+
+    found = table(shift)
+    found[["mean_log_evidence", "log_mean_evidence"]] -= shift
+    pd.testing.assert_frame_equal(found, table(0), rtol=1e-5)
+
+
+def test_neither_workers_nor_the_choice_of_methods_changes_a_row():
+    model = shifted(0)
+    whole = nsmc.compare_samplers(model, 12, 4, n_steps=2)
+    part = nsmc.compare_samplers(model, 12, 4, n_steps=2, workers=2, methods=["TA-SMC", "NS*"])
+    assert "biased" not in whole and whole.loc[part.index].equals(part)
+    assert not nsmc.compare_samplers(model, 12, 4, seed=2, n_steps=2).equals(whole)
+
+
+def test_runs_that_die_are_kept_and_runs_that_fail_are_owned_up_to():
+    # Five prior draws all miss the likelihood's support a third of the time.
+    model = nsmc.Model(
+        lambda x: np.where(x[:, 0] < 0.2, 0.0, -np.inf), stats.uniform(), vectorized=True
+    )
+    settings = {"kernel": nsmc.CoordinateWalk(0.1), "n_steps": 1, "methods": ["TA-SMC"]}
+    with pytest.warns(RuntimeWarning, match=r"\d+ of 400 runs of TA-SMC failed.*is zero"):
+        table = nsmc.compare_samplers(model, 5, 400, log_evidence=np.log(0.2), **settings)
+    row = table.loc["TA-SMC"]
+    assert stats.binomtest(row["failed"], 400, 0.8**5).pvalue > 1e-5
+    assert stats.binomtest(row["died"], 400 - row["failed"], 0.8**5).pvalue > 1e-5
+    assert abs(row["mean_ratio"] - 1) < 4.5 * row["se"] < 0.3  # 1.49 without those that died
+    assert (row["mean_log_evidence"], row["sd"], row["lowest_mse"]) == (-np.inf, np.inf, False)
+    assert "Died out & Failed" in table.latex()
+
+
+def test_a_method_that_never_finishes_gets_an_empty_row():
+    def runs(logs):
+        return pd.DataFrame({"log_evidence": logs, "evals": 10.0, "died": False})
+
+    table = compare({"a": runs([np.nan] * 3), "b": runs([0.1, 0, -0.1])}, 0.0, "Three runs.")
+    assert table.loc["a", ["mean_log_evidence", "log_mean_evidence", "mean_ratio"]].isna().all()
+    assert table["lowest_mse"].tolist() == [False, True] and "nan" not in table.latex()
+    assert r"\bfseries" in table.latex() and r"\caption{50\% \& more}" in table.latex("50% & more")
+
+
+def test_a_fault_in_the_model_is_raised_at_once():
+    model = nsmc.Model(lambda x: np.where(x[:, 0] > 2, np.nan, 0), stats.norm(), vectorized=True)
+    with pytest.raises(nsmc.ModelError, match="(?i)nan"):
+        nsmc.compare_samplers(model, 1000)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"repeats": 1}, "repeats"),
+        ({"workers": 0}, "workers"),
+        ({"log_evidence": np.nan}, "true log Z"),
+        ({"methods": ["NSSMC"]}, "'NS-SMC'"),
+        ({"methods": []}, "one or more"),
+        ({"options": {"TA-SMC": {"alpha": 0.9}}}, "'ATA-SMC'"),
+        ({"options": {"NS": {"alpha": 0.9}}}, "option of NS"),
+    ],
+)
+def test_bad_input(given, message):
+    with pytest.raises(ValueError, match=message):
+        nsmc.compare_samplers(gaussian(), 10, **given)
+
+
+def test_wild_and_exact_runs_are_scored_without_overflow_or_false_alarm():
+    wild, wilder = (score([0, top, 1], 0.0, 1)["log_mse"] for top in (800, 900))
+    assert (wild, wilder) == pytest.approx((1600 - np.log(3), 1800 - np.log(3)))
+    assert score([-900, -901, -902], 0.0, 1)["biased"]
+    assert not score([np.nextafter(-1e5, 0)] * 5, -1e5, 1)["biased"]
+    assert score([-1e5 + 1e-3] * 5, -1e5, 1)["biased"]
+
+
+@pytest.mark.parametrize("truth", [0.39, np.exp(-380)])
+def test_table_2_is_the_textbook_summary_at_any_scale(truth):
+    rng = np.random.default_rng(1)
+    ratios = {"fair": rng.gamma(100, 0.01, 200), "high": rng.gamma(100, 0.012, 200)}
+    runs = pd.concat(
+        pd.DataFrame({"method": method, "log_evidence": np.log(truth * each)})
+        for method, each in ratios.items()
+    ).assign(sampler="mcmc", n_particles=100, evals=1)
+    table = spike_results.summarise(runs, truth)
+    for row, each in zip(table.itertuples(), ratios.values(), strict=True):
+        expected = each.mean(), stats.sem(each), each.std(ddof=1), np.median(each)
+        found = np.array([row.mean, row.se, row.sd, row.median]) / truth
+        np.testing.assert_allclose(found, expected, 1e-12)
+        np.testing.assert_allclose(row.p_value, stats.ttest_1samp(each, 1).pvalue, 1e-9)
+        np.testing.assert_allclose(row.mse, truth**2 * np.mean((each - 1) ** 2), 1e-12)
+    assert (table["biased"].tolist(), table["lowest_mse"].tolist()) == ([0, 1], [1, 0])
+
+
+def test_importing_the_library_loads_no_table_or_pool_for_it():
+    script = "import sys, nsmc_lib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "nsmc_lib.studies.compare" in loaded
+    assert not {"pandas", "nsmc_lib.batch.repeats"} & set(loaded)
