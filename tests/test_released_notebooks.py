@@ -3,21 +3,26 @@
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
-RELEASED = {
-    f"{path.stem}/{name}": cells
+# Code that did not change between releases is run once.
+NAMES_BY_CODE = {
+    tuple(cells): f"{path.stem}/{name}"
     for path in sorted(ROOT.glob("tests/fixtures/notebooks_*.json"))
     for name, cells in json.loads(path.read_bytes()).items()
 }
+RELEASED = {name: cells for cells, name in NAMES_BY_CODE.items()}
 # Every line still runs, but on few runs.
 SMALL = {"workers": 1, "repeats": 2, "factors": [2], "sizes": [100, 200], "gold_particles": 1000}
 SMALL |= {"budget": 60_000, "target_error": 1.0}
 SHORTER = {"07_discussion": {"n_iterations": 20}}
+# What the explorer asks of IPython, answered as by a kernel that has no front end.
+BATCH_SHELL = SimpleNamespace(kernel=SimpleNamespace(get_parent=lambda: {"content": {}}))
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -31,6 +36,7 @@ def test_a_released_notebook_runs_to_its_end(name, tmp_path):
     plt.switch_backend("agg")
     with mpl.rc_context():
         for cell in cells:
+            namespace["get_ipython"] = lambda: BATCH_SHELL
             exec(cell, namespace)
             plt.close("all")
     assert namespace["study"].output_dir == tmp_path
