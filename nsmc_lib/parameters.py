@@ -21,6 +21,7 @@ COMMON = ("scale", "seed", "workers", "output_dir")
 
 # Rough lower bounds on the bytes that one unit of a count takes.
 _PARTICLE, _ROW, _WORKER = 1000, 500, 150_000_000
+_A_SLIP = 0.85  # a likeness that "repeets" has to "repeats", and "n_sweeps" lacks to "n_steps"
 
 
 def _literal(value: Any) -> Any:
@@ -121,9 +122,24 @@ def check_names(names: Iterable[str], known: Collection[str] = NAMES) -> None:
             raise ValueError(f"Unknown parameter {name!r}: {hint}")
 
 
+def check_spelling(declared: Iterable[str], expected: Collection[str]) -> None:
+    """Refuse a reader's own name that is within a slip of one that the notebook reads."""
+    for name in declared:
+        close = difflib.get_close_matches(name.lower(), expected, n=1, cutoff=_A_SLIP)
+        if close and name not in NAMES:
+            raise ValueError(
+                f"Unknown parameter {name!r}: did you mean {close[0]!r}? "
+                "If it is one of your own, give it a more distinct name."
+            )
+
+
 def convert(name: str, value: Any) -> Any:
-    """The checked value, as JSON can hold it. None asks for the default, where there is one."""
-    check_names([name])
+    """The checked value, as JSON can hold it. None asks for the default, where there is one.
+
+    A reader's own parameter has no check: text is read as the number or list that it spells.
+    """
+    if name not in _CONVERTERS:
+        return _literal(value)
     if _literal(value) is None and name not in ("scale", "seed"):
         return None
     return _CONVERTERS[name](name, value)
@@ -136,7 +152,7 @@ def departures(parameters: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_parameters(namespace: dict[str, Any]) -> dict[str, Any]:
-    """A notebook's converted parameters, from its globals.
+    """A notebook's converted parameters, from its globals. The reader's own come as they are.
 
     papermill only warns of a name that the parameters cell lacks, so we look through the cells
     that have run, which IPython keeps in `In`, for the one that it injected.
@@ -150,8 +166,10 @@ def read_parameters(namespace: dict[str, Any]) -> dict[str, Any]:
         elif set(COMMON) <= set(names):
             declared = names
             break
+    check_spelling(declared, [name for name in declared if name in NAMES])
     defaults = {"scale": "quick", "seed": 1, "workers": None, "output_dir": None}
-    return defaults | {name: convert(name, namespace.get(name)) for name in declared}
+    given = {name: namespace.get(name) for name in declared}
+    return defaults | given | {name: convert(name, given[name]) for name in given if name in NAMES}
 
 
 def _assigned_names(source: str) -> list[str]:
@@ -159,7 +177,9 @@ def _assigned_names(source: str) -> list[str]:
         statements = ast.parse(source).body
     except SyntaxError:
         return []
-    targets = (t for s in statements if isinstance(s, ast.Assign) for t in s.targets)
+    targets = [t for s in statements if isinstance(s, ast.Assign) for t in s.targets]
+    targets += [s.target for s in statements if isinstance(s, ast.AnnAssign)]
+    targets += [part for t in targets if isinstance(t, ast.Tuple) for part in t.elts]
     return [target.id for target in targets if isinstance(target, ast.Name)]
 
 

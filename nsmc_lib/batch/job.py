@@ -1,5 +1,6 @@
 """An experiment to repeat, and the random stream of each of its replicates."""
 
+import functools
 import hashlib
 import json
 import sys
@@ -9,6 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from nsmc_lib.batch.fingerprint import fingerprint
 
 Task = Callable[..., Mapping[str, Any]]
 Columns = dict[str, np.ndarray]  # a field of the results -> its values, a replicate a row
@@ -40,6 +43,8 @@ def _plain(value: Any) -> Any:
             return item.item()
         raise TypeError
 
+    if hasattr(value, "_fields"):  # JSON would lose the class of a named tuple, such as a kernel
+        raise TypeError
     return json.loads(json.dumps(value, default=from_numpy))
 
 
@@ -51,6 +56,16 @@ class Job:
     repeats: int
     settings: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 1
+    label: str = field(init=False)  # names the random streams
+
+    def __post_init__(self) -> None:
+        # Fixed here, so that neither a worker's copy nor a setting that runs alter can change it.
+        plain = self.plain_settings
+        label = self.name + json.dumps(plain, sort_keys=True)
+        others = {name: value for name, value in self.settings.items() if name not in plain}
+        if isinstance(self.task, functools.partial):
+            others["bound by partial"] = self.task.args, self.task.keywords
+        object.__setattr__(self, "label", label + (fingerprint(others) if others else ""))
 
     @property
     def name(self) -> str:
@@ -66,10 +81,6 @@ class Job:
             except (TypeError, ValueError):
                 continue
         return plain
-
-    @property
-    def label(self) -> str:
-        return self.name + json.dumps(self.plain_settings, sort_keys=True)
 
     @property
     def is_portable(self) -> bool:

@@ -6,7 +6,7 @@ import io
 import json
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 
@@ -34,14 +34,21 @@ def code_version() -> str:
     return digest.hexdigest()[:16]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Store:
-    """Holds the chunks of portable jobs. With `fresh`, a job's old chunks are thrown away."""
+    """Holds the chunks of portable jobs. With `fresh`, a job's old chunks are thrown away.
+
+    Other jobs have no safe key, as their results may depend on any variable or file. The reader
+    is told so once they have used `patience` CPU seconds, which then becomes infinite.
+    """
 
     root: Path
     fresh: bool = False
+    patience: float = np.inf
+    _notice: Callable[[str], None] = field(default=print, init=False)
 
     def load(self, job: Job, notice: Callable[[str], None]) -> list[Chunk]:
+        self._notice = notice
         if not job.is_portable:
             return []
         folder, chunks = self._folder(job), []
@@ -59,6 +66,14 @@ class Store:
 
     def save(self, job: Job, chunk: Chunk) -> None:
         if not job.is_portable:
+            self.patience -= chunk.cpu_seconds.sum()
+            if self.patience <= 0:
+                self.patience = np.inf
+                self._notice(
+                    f"The runs of {job.name} are not stored, and start afresh if interrupted: only "
+                    "the library's experiments with plain settings are. To keep a result, pass "
+                    "it to study.save_csv."
+                )
             return
         folder, buffer = self._folder(job), io.BytesIO()
         header = {"format": FORMAT, "key": folder.name, "start": chunk.start}

@@ -17,12 +17,23 @@ from nsmc_lib.batch.job import Columns, Job, Task, stream
 from nsmc_lib.batch.repeats import run_jobs
 from nsmc_lib.batch.spot_checks import spot_check
 from nsmc_lib.batch.store import Store
-from nsmc_lib.parameters import check_names, check_output, departures, read_parameters
+from nsmc_lib.parameters import (
+    NAMES,
+    check_names,
+    check_output,
+    check_spelling,
+    departures,
+    read_parameters,
+)
 from nsmc_lib.report import locations
 from nsmc_lib.report.page import show_picture
 from nsmc_lib.report.style import use_style
 from nsmc_lib.report.tables import Table, csv_text
 from nsmc_lib.system.files import write_atomically
+
+# A lesson's own experiments take seconds. Past this many, the reader has enlarged one, and would
+# want to know that it is not stored.
+_LONG_EXPERIMENT = 30.0
 
 
 class Study:
@@ -40,6 +51,8 @@ class Study:
         self._is_the_papers = self.scale == "paper" and not self._departures
         self._is_scaled_down = False
         self._spot_checks: dict[str, Any] = {}
+        is_a_lesson = (locations.notebooks() / f"{name}.ipynb").is_file()
+        self._patience = _LONG_EXPERIMENT if is_a_lesson else 0.0
         use_style()
 
     def setting(self, name: str, quick: Any = None, paper: Any = None) -> Any:
@@ -47,7 +60,9 @@ class Study:
 
         `paper` may be left out where it equals `quick`.
         """
-        check_names([name])
+        if name not in self._parameters:
+            check_names([name], dict.fromkeys([*NAMES, *self._parameters]))
+            check_spelling(self._parameters, [name])
         own = self._parameters.get(name)
         if self.scale == "quick" and own is None and paper is not None:
             self._is_scaled_down |= not np.array_equal(quick, paper)
@@ -81,8 +96,14 @@ class Study:
             Job(task, checks.count("repeats", repeats, 1), dict(settings), self.seed)
             for task, repeats, settings in experiments
         ]
-        store = Store(self.output_dir / ".store", fresh=bool(os.environ.get("NSMC_FRESH")))
-        results = run_jobs(jobs, self.workers, store, os.environ.get("NSMC_SCHEDULER"))
+        store = Store(
+            self.output_dir / ".store", bool(os.environ.get("NSMC_FRESH")), self._patience
+        )
+        try:
+            results = run_jobs(jobs, self.workers, store, os.environ.get("NSMC_SCHEDULER"))
+        finally:
+            if store.patience == np.inf:  # the reader has been told
+                self._patience = np.inf
         self._spot_checks |= {
             job.label: spot_check(job, result)
             for job, result in zip(jobs, results, strict=True)
