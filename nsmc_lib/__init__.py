@@ -8,7 +8,9 @@ from nsmc_lib.model import Model
 from nsmc_lib.model.prior import Prior, UnitCube
 from nsmc_lib.result import Result, Schedule
 from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.invariance import check_kernel
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
+from nsmc_lib.samplers.kernels.custom import Metropolis, Transition
 from nsmc_lib.samplers.kernels.independence import Independence
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
@@ -21,15 +23,18 @@ __all__ = [
     "CoordinateWalk",
     "Estimate",
     "Independence",
+    "Metropolis",
     "Model",
     "ModelError",
     "Prior",
     "RandomWalk",
     "Result",
     "Schedule",
+    "Transition",
     "UnitCube",
     "ans_smc",
     "ata_smc",
+    "check_kernel",
     "compare_models",
     "compare_samplers",
     "estimate_evidence",

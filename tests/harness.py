@@ -3,17 +3,16 @@
 A correct sampler fails any one check with a probability of about 1e-5, whatever its stream.
 """
 
-import functools
 import math
 
 import numpy as np
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.model import space_of
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.invariance import try_target
+from nsmc_lib.samplers.run import Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
 P_VALUE = 1e-5
@@ -105,37 +104,12 @@ CASES = {
 }
 
 
-@functools.cache
-def _exact_draws(case):
-    """The model, its target and three independent samples of that target, by rejection."""
-    make_model, target = CASES[case]
-    model, rng = make_model(), np.random.default_rng(1)
-    draws = space_of(model).draw(rng, 200_000)
-    log_l, v = draws.log_likelihood, rng.standard_exponential(draws.n)
-    if isinstance(target, Constraint):
-        accepted = np.where(log_l == target.level, v > target.tie, log_l > target.level)
-    else:
-        accepted = v > target.temperature * (log_l.max() - log_l)
-    kept = np.flatnonzero(accepted)
-    assert kept.size >= 31_000
-    return model, target, draws, np.split(kept[:31_000], [1000, 16_000])
-
-
 def assert_invariant(kernel, case, n_steps=10):
-    """Exact draws from one of CASES keep their law under the kernel, and most of them move."""
-    model, target, draws, parts = _exact_draws(case)
-    pilot, particles, fresh = map(draws.take, parts)
-    run = Run(model, pilot.n, seed=2, n_steps=n_steps)
-    move = kernel.fit(run, pilot, np.ones(pilot.n), target)
-    start = particles.x.copy()
-    for step in range(move.n_steps):
-        particles = run.moved(particles, move.proposals[step % len(move.proposals)], target)
-
-    def statistics(sample):
-        return [*sample.x, sample.x.prod(axis=0), sample.log_prior, sample.log_likelihood]
-
-    for moved, exact in zip(statistics(particles), statistics(fresh), strict=True):
-        assert_law(np.nan_to_num(moved), np.nan_to_num(exact))
-    assert (particles.x != start).any(axis=0).mean() > 0.5, "Standing still proves nothing"
-    np.testing.assert_allclose(particles.log_likelihood, model.log_likelihood(particles.x.T))
-    np.testing.assert_allclose(particles.log_prior, space_of(model).log_prior_of_draws(particles.x))
+    """The trial that `check_kernel` makes, at one of CASES, which most chains must move in."""
+    make_model, target = CASES[case]
+    run = Run(make_model(), 15_000, seed=2, n_steps=n_steps, natural=is_custom(kernel))
+    trial = try_target(run, kernel, target, run.draw())
+    if trial.fault:
+        raise Rejected(trial.fault)
+    assert trial.moved > 0.5, "Standing still proves nothing"
+    np.testing.assert_allclose(trial.ends.log_prior, run.space.log_prior(trial.ends.x))

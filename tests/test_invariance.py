@@ -84,6 +84,8 @@ def test_asymmetric_proposal_passes_only_with_its_correction(case):
 )
 def test_kernel_aimed_at_another_target_fails(case, mistake, monkeypatch):
     step = Run.moved
-    monkeypatch.setattr(Run, "moved", lambda run, x, q, target: step(run, x, q, mistake(target)))
+    monkeypatch.setattr(
+        Run, "moved", lambda run, x, q, target, *n: step(run, x, q, mistake(target), *n)
+    )
     with pytest.raises(Rejected):
         assert_invariant(nsmc.RandomWalk(), case)

@@ -18,6 +18,9 @@ SIGNATURES = {
     "RandomWalk": "(scale=2.38)",
     "CoordinateWalk": "(step_sizes)",
     "Independence": "()",
+    "Metropolis": "(propose, tune=None)",
+    "Transition": "(move, tune=None)",
+    "check_kernel": "(model, kernel, *, seed, n_particles=4000, n_steps=20)",
     "estimate_evidence": "(model, *, seed, target_error=None, budget=None, workers=1, "
     "progress=None, checkpoint=None)",
     "compare_models": "(estimates)",
@@ -35,7 +38,8 @@ SIGNATURES = {
 # The library makes these, so their attributes are public and their constructors are not.
 ATTRIBUTES = {
     "Result": "log_evidence n_evaluations samples weights log_likelihoods schedule "
-    "log_prior_masses shell_log_evidences",
+    "log_prior_masses shell_log_evidences names log_evidence_error error_method warnings "
+    "acceptance_rates n_families insertion_ranks insertion_p_value summary draws",
     "Schedule": "levels",
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "

@@ -44,8 +44,8 @@ def test_looking_ahead_leaves_a_chains_law_and_cost_alone(n_steps):
     def chains(proposal, length):
         def chain(_):
             point, work = draws.take(start), workspace(space.ndim, 1)
-            calls = advance(proposal, space.density, target, point, length, work, run.stream)
-            return calls, point.log_likelihood[0], point.log_prior[0]
+            counts = advance(proposal, space.density, target, point, length, work, run.stream)
+            return *counts, point.log_likelihood[0], point.log_prior[0]
 
         return np.array(replicate(chain, 2000))
 

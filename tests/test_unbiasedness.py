@@ -93,7 +93,7 @@ def _no_final_shell(rng):
 
 def _true_masses_in_place_of_estimates(rng):
     result = nsmc.ns_smc(MODEL, THRESHOLDS, 3, seed=rng, **POOR)
-    masses = result.log_prior_masses
+    masses = result.log_prior_masses[: result.shell_log_evidences.size]
     shells = result.shell_log_evidences - masses + np.append(0, LOG_MASSES)[: masses.size]
     return SimpleNamespace(log_evidence=np.logaddexp.reduce(shells))
 

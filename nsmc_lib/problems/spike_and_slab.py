@@ -126,8 +126,8 @@ class _RadialStep(NamedTuple):
         n_steps: int,
         work: Workspace,
         rng: Stream,
-    ) -> int:
-        x, new, keep, spent = particles.x, work.candidates, work.keep, 0
+    ) -> tuple[int, int]:
+        x, new, keep, spent, n_accepted = particles.x, work.candidates, work.keep, 0, 0
         choices, shifts, axes = work.spare[1], work.spare[2], work.axes
         squares, new_squares = work.spare[3], work.spare[4]
         _square_radii(x, squares)
@@ -143,13 +143,14 @@ class _RadialStep(NamedTuple):
                 continue
             for i in range(keep.size):
                 shifts[i] *= keep[i]
+                n_accepted += keep[i]
                 was, offered = particles.log_likelihood[i], new.log_likelihood[i]
                 particles.log_likelihood[i] = offered if keep[i] else was  # the prior is flat
                 was, offered = squares[i], new_squares[i]
                 squares[i] = offered if keep[i] else was
             for i in range(keep.size):
                 x[axes[i], i] += shifts[i]
-        return spent
+        return spent, n_accepted
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:

@@ -11,7 +11,7 @@ from nsmc_lib.model import Model
 from nsmc_lib.result import Result
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
-from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
@@ -35,7 +35,7 @@ def ans_smc(
     ahead is at most `epsilon`, or once a log threshold exceeds `stop_above`. With `waste_free`,
     every state of the N chains joins the next population, at no further evaluations.
     """
-    run = Run(model, n_particles, seed, n_steps, resampling, waste_free)
+    run = Run(model, n_particles, seed, n_steps, resampling, waste_free, natural=is_custom(kernel))
     alpha = checks.fraction("alpha", alpha)
     epsilon = checks.fraction("epsilon", epsilon, allow_zero=stop_above < math.inf)
     if _n_discarded(run.n, alpha) < 1:
@@ -51,7 +51,7 @@ def climb(
     run: Run, kernel: Kernel, alpha: float, is_done: Callable[[Constraint, float], bool]
 ) -> Result:
     """The loop of Algorithm 3, for any stopping rule."""
-    shells, threshold = Shells(), UNCONSTRAINED
+    shells, threshold = Shells(run), UNCONSTRAINED
     particles = run.draw()
     surviving = alpha / run.oversampling
     while True:
@@ -71,7 +71,7 @@ def climb(
             break
         surviving = alpha
     shells.close(particles)
-    return shells.result(run)
+    return shells.result(is_adaptive=True)
 
 
 def _n_discarded(n: int, alpha: float) -> int:

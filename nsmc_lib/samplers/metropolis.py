@@ -1,5 +1,8 @@
 """The one Metropolis-Hastings loop. Kernels differ only in what they propose."""
 
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -31,8 +34,28 @@ class Proposal(Protocol):
 class Move(NamedTuple):
     """A kernel with all its settings frozen: `n_steps` steps, using the proposals in turn."""
 
-    proposals: tuple[Proposal, ...]
+    proposals: tuple[Any, ...]  # each is a Proposal, or has its own `advance`
     n_steps: int
+
+
+@dataclass(frozen=True)
+class CustomStep:
+    """A reader's function with its tuned settings. The run that uses it supplies `rng`."""
+
+    function: Callable[..., Any]
+    tuned: dict[str, Any]
+    rng: np.random.Generator | None = None
+
+    def call(self, *arguments: Any) -> Any:
+        """The function may overwrite what it is given, and a schedule must stay as it is."""
+        tuned = {
+            name: copy.deepcopy(value) if isinstance(value, np.ndarray | list | dict) else value
+            for name, value in self.tuned.items()
+        }
+        return self.function(self.rng, *arguments, **tuned)
+
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        return True  # NS tunes it only between stretches
 
 
 @jitable
@@ -56,14 +79,14 @@ def advance(
     n_steps: int,
     work: Workspace,
     rng: Stream,
-) -> int:
-    """Move every particle `n_steps` steps, in place. Returns the evaluations spent."""
-    n_evaluations = 0
+) -> tuple[int, int]:
+    """Move every particle `n_steps` steps, in place. Counts evaluations and accepted steps."""
+    n_evaluations = n_accepted = 0
     for _ in range(n_steps):
         self.propose(particles.x, work, target, rng)
         n_evaluations += judge(density, target, particles, work.candidates.x, work, rng)
-        _accept(work.candidates, work.keep, particles)
-    return n_evaluations
+        n_accepted += _accept(work.candidates, work.keep, particles)
+    return n_evaluations, n_accepted
 
 
 @compiled_if_possible
@@ -76,24 +99,28 @@ def metropolis(
     n_steps: int,
     block_size: int,
     state: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The ends of a chain from each of `ancestors`, and the evaluations spent.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
+    """The ends of a chain from each of `ancestors`, the evaluations, and the steps accepted.
 
     Particles and the stream come and go unpacked: Numba is slow to pass named tuples.
     """
     ndim, n, rng = len(starts[0]), ancestors.size, Stream(state)
-    ends, n_evaluations = empty(ndim, n), 0
+    ends, n_evaluations, n_accepted = empty(ndim, n), 0, 0
     for start in range(0, n, block_size):
         size = min(block_size, n - start)
         block, work = empty(ndim, size), workspace(ndim, size)
         copy_chosen(Particles(*starts), ancestors[start:], block)
-        n_evaluations += advance(proposal, density, target, block, n_steps, work, rng)
+        spent, accepted = advance(proposal, density, target, block, n_steps, work, rng)
+        n_evaluations, n_accepted = n_evaluations + spent, n_accepted + accepted
         copy_all(block, ends, start)
-    return ends.x, ends.log_prior, ends.log_likelihood, n_evaluations
+    return ends.x, ends.log_prior, ends.log_likelihood, n_evaluations, n_accepted
 
 
 @compiled
-def _accept(candidates: Particles, keep: np.ndarray, particles: Particles) -> None:
+def _accept(candidates: Particles, keep: np.ndarray, particles: Particles) -> int:
+    n_accepted = 0
     for i in range(keep.size):
         if keep[i]:
             copy_one(candidates, i, particles, i)
+            n_accepted += 1
+    return n_accepted

@@ -13,10 +13,12 @@ from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.model import Model
 from nsmc_lib.model.space import Density
 from nsmc_lib.result import Result, normalise
+from nsmc_lib.samplers.diagnostics import Diagnostics
+from nsmc_lib.samplers.insertions import Insertions
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
-from nsmc_lib.samplers.metropolis import advance
-from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.metropolis import CustomStep, advance
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
 WEIGHTINGS = ("NS", "NS*")
@@ -41,7 +43,7 @@ def nested_sampling(
     spent `max_evaluations`. `fill_in` adds the last live points.
     """
     checks.choice("weighting", weighting, WEIGHTINGS)
-    run = Run(model, n_particles, seed, n_steps)
+    run = Run(model, n_particles, seed, n_steps, natural=is_custom(kernel))
     return descend(run, kernel or RandomWalk(), epsilon, max_evaluations).weigh(weighting, fill_in)
 
 
@@ -56,6 +58,7 @@ class Path:
 
     run: Run
     points: Particles
+    diagnostics: Diagnostics
 
     def weigh(self, weighting: str, fill_in: bool = True) -> Result:
         n_dead, shrinkage = self.points.n - self.run.n, log_shrinkage(weighting, self.run.n)
@@ -65,10 +68,10 @@ class Path:
         log_weights[:n_dead] += log_masses[:-1] + math.log(-math.expm1(shrinkage))
         log_weights[n_dead:] += log_masses[-1] - math.log(self.run.n)
         weights, log_evidence = normalise(log_weights)
-        return Result(
+        return self.run.result(
+            self.points.x[:, :kept],
+            self.diagnostics,
             log_evidence=log_evidence,
-            n_evaluations=self.run.n_evaluations,
-            samples=self.run.space.to_parameters(self.points.x.T[:kept]),
             weights=weights,
             log_likelihoods=self.points.log_likelihood[:kept],
             log_prior_masses=log_masses,
@@ -87,27 +90,34 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     ties = UNCONSTRAINED.tie_breakers(live.log_likelihood, run.stream)
     heap = np.lexsort((ties, live.log_likelihood))
     stretches, t, log_evidence, is_done = [], 0, -math.inf, False
+    pairs, records = [np.column_stack([live.log_likelihood, ties])], []
     while not is_done:
         move = kernel.fit(run, live, np.ones(n), UNCONSTRAINED)
         if len(move.proposals) > 1:
             raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
         # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.
-        needs_checks = epsilon > 0 or isinstance(move.proposals[0], GaussianStep)
+        needs_checks = epsilon > 0 or isinstance(move.proposals[0], GaussianStep | CustomStep)
         dead = empty(run.space.ndim, n if needs_checks else 10 * n)
-        proposal = run.space.shortcut(move.proposals[0], 1)
-        n_dead, spent, log_evidence, is_done = _iterate(
+        proposal, born = run.prepared(move.proposals[0], 1), np.empty((dead.n, 2))
+        n_dead, spent, accepted, log_evidence, is_done = _iterate(
             run.space.density, proposal, UNCONSTRAINED, move.n_steps, live, ties, heap,
-            dead, t, log_evidence, live.log_likelihood.max(), epsilon,
+            dead, born, t, log_evidence, live.log_likelihood.max(), epsilon,
             budget - run.n_evaluations, run.stream,
         )  # fmt: skip
         stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
+        pairs.append(born[:n_dead])
+        rate, level = accepted / (n_dead * move.n_steps), dead.log_likelihood[n_dead - 1]
+        records.append((move.n_steps, rate, level))
         t += n_dead
         run.n_evaluations += spent
         if epsilon > 0 and not is_done:
             log_ahead = normalise(live.log_likelihood)[1] - math.log(n) - t / n
             remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, log_evidence)))
             is_done = is_exhausted(run, live, -t / n, remaining)
-    return Path(run, join([*stretches, live]))
+    n_steps, rates, thresholds = np.array(records).T
+    insertions = Insertions(np.concatenate(pairs), n)
+    diagnostics = Diagnostics(insertions, n_steps, rates, thresholds, is_adaptive=True)
+    return Path(run, join([*stretches, live]), diagnostics)
 
 
 @compiled_if_possible
@@ -120,18 +130,23 @@ def _iterate(
     ties: np.ndarray,
     heap: np.ndarray,
     dead: Particles,
+    born: np.ndarray,
     t: int,
     log_evidence: float,
     best: float,
     epsilon: float,
     budget: int,
     rng: Stream,
-) -> tuple[int, int, float, bool]:
-    """The loop of Algorithm 1 from iteration t, until `dead` is full or the run is done."""
+) -> tuple[int, int, int, float, bool]:
+    """The loop of Algorithm 1 from iteration t, until `dead` is full or the run is done.
+
+    `born` takes the pair (log L, V) of each new point. Returns the iterations, evaluations and
+    accepted steps that it made, log Z so far, and whether the run is done.
+    """
     ndim, n = live.x.shape
     point, work, spare = empty(ndim, 1), workspace(ndim, 1), np.empty(ndim)
     log_width = np.log(-np.expm1(-1 / n))
-    spent = 0
+    spent = accepted = 0
     for k in range(dead.x.shape[1]):
         worst = heap[0]
         threshold = Constraint(live.log_likelihood[worst], ties[worst])
@@ -141,10 +156,12 @@ def _iterate(
         start = heap[1 + int(rng.uniform() * (n - 1))]
         copy_one(live, start, point, 0)
         is_fitted = proposal.follow(live.x[:, worst], live.x[:, start], n, spare)
-        spent += advance(proposal, density, threshold, point, n_steps, work, rng)
+        counts = advance(proposal, density, threshold, point, n_steps, work, rng)
+        spent, accepted = spent + counts[0], accepted + counts[1]
         is_fitted &= proposal.follow(live.x[:, start], point.x[:, 0], n, spare)
         new_level = point.log_likelihood[0]
         ties[worst] = rng.exponential() + (new_level == threshold.level) * threshold.tie
+        born[k, 0], born[k, 1] = new_level, ties[worst]
         copy_one(point, 0, live, worst)
         _sift_down(heap, live.log_likelihood, ties)
 
@@ -154,8 +171,8 @@ def _iterate(
             log_evidence = np.logaddexp(log_evidence, threshold.level - (t + k) / n + log_width)
             is_done |= best - (t + k + 1) / n < np.log(epsilon) + log_evidence
         if is_done or not is_fitted:
-            return k + 1, spent, log_evidence, is_done
-    return dead.x.shape[1], spent, log_evidence, False
+            return k + 1, spent, accepted, log_evidence, is_done
+    return dead.x.shape[1], spent, accepted, log_evidence, False
 
 
 @compiled

@@ -28,8 +28,9 @@ def ns_smc(
 ) -> Result:
     """NS-SMC, whose estimate of Z is unbiased for any N = `n_particles` and any kernel.
 
-    `schedule` comes from `ans_smc`, or is a list of log l_1 < ... < log l_T. The other options
-    are those of `ans_smc`, and default to the schedule's.
+    `schedule` comes from `ans_smc`, or is a list of log l_1 <= ... <= log l_T. A level that is
+    repeated is a plateau, to be crossed in that many stages. The other options are those of
+    `ans_smc`, and default to the schedule's.
     """
     run, levels = replay(
         model, schedule, Constraint, n_particles, seed, n_steps, kernel, resampling, waste_free
@@ -39,7 +40,7 @@ def ns_smc(
 
 def follow_levels(run: Run, levels: Sequence[tuple[Constraint, Move]]) -> Result:
     """The loop of Algorithm 2."""
-    shells, previous = Shells(), UNCONSTRAINED
+    shells, previous = Shells(run), UNCONSTRAINED
     particles = run.draw()
     for threshold, move in levels:
         ties = previous.tie_breakers(particles.log_likelihood, run.stream)
@@ -50,4 +51,4 @@ def follow_levels(run: Run, levels: Sequence[tuple[Constraint, Move]]) -> Result
         particles = run.resample_and_move(particles, survives.astype(float), threshold, move)
         previous = threshold
     shells.close(particles)
-    return shells.result(run)
+    return shells.result(is_adaptive=False, n_missed=len(levels) - len(run.moves))

@@ -1,6 +1,7 @@
 """Set up a run whose every setting is fixed before it starts, as unbiasedness requires."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from nsmc_lib.model import Model
 from nsmc_lib.model.space import Space, columns_from
 from nsmc_lib.result import Plan, Schedule, plan_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
-from nsmc_lib.samplers.metropolis import Move
-from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.metropolis import CustomStep, Move
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
 
@@ -27,6 +28,7 @@ def replay(
     waste_free: bool | None = None,
 ) -> tuple[Run, list[tuple]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
+    natural = is_custom(kernel)
     if isinstance(schedule, Schedule):
         plan = plan_of(schedule)
     else:
@@ -35,7 +37,18 @@ def replay(
         raise ValueError("ns_smc needs a schedule from ans_smc, and ta_smc one from ata_smc")
     waste_free = plan.waste_free if waste_free is None else waste_free
     resampling = plan.resampling if resampling is None else resampling
-    run = Run(model, n_particles, seed, n_steps, resampling, waste_free, plan.oversampling)
+    if kernel is None and plan.moves:
+        natural = isinstance(plan.moves[0].proposals[0], CustomStep)
+    run = Run(
+        model,
+        n_particles,
+        seed,
+        n_steps,
+        resampling,
+        waste_free,
+        plan.oversampling,
+        natural=natural,
+    )
 
     moves: Sequence[Move] = plan.moves
     if kernel is not None:
@@ -56,10 +69,22 @@ def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Plan:
         levels = np.array(values, dtype=float).reshape(len(values))
     except (TypeError, ValueError):
         raise ValueError("schedule must be a pilot's .schedule or a list of numbers") from None
-    if np.isnan(levels).any() or np.any(levels[1:] <= levels[:-1]):
+    is_misplaced = np.less if family is Constraint else np.less_equal
+    if np.isnan(levels).any() or is_misplaced(levels[1:], levels[:-1]).any():
         raise ValueError("The levels of a schedule must increase")
     if family is Constraint:
-        return Plan(tuple(Constraint(level, np.inf) for level in levels.tolist()), ())
+        return Plan(tuple(_thresholds(levels.tolist())), ())
     if not (levels.size and levels[0] >= 0 and levels[-1] == 1):
         raise ValueError("Temperatures must lie between 0 and 1, and end at 1")
     return Plan(tuple(Tempered(level) for level in levels.tolist() if level > 0), ())
+
+
+def _thresholds(levels: list[float]) -> Iterator[Constraint]:
+    """A level keeps what is strictly above it, unless it is repeated.
+
+    A pilot repeats a level while it crosses a plateau. Each copy then keeps 1 / e of what is left
+    of the plateau, as the pilot does by default.
+    """
+    for level, times in Counter(levels).items():
+        for tie in range(1, times + 1) if times > 1 else [np.inf]:
+            yield Constraint(level, float(tie))

@@ -1,22 +1,28 @@
 """The draw, resample and move steps that all the SMC samplers share."""
 
-from typing import Protocol
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from nsmc_lib import checks
 from nsmc_lib.compiled.particles import Particles, join
 from nsmc_lib.compiled.stream import stream_from
-from nsmc_lib.model import Model, space_of
+from nsmc_lib.model import Model, check_prior, space_of
 from nsmc_lib.model.space import Space
-from nsmc_lib.result import Plan, Schedule
-from nsmc_lib.samplers.metropolis import BLOCK, Move, Proposal, metropolis
+from nsmc_lib.result import Plan, Result, Schedule
+from nsmc_lib.samplers.diagnostics import Diagnostics
+from nsmc_lib.samplers.families import FamilyTree, Generation
+from nsmc_lib.samplers.metropolis import BLOCK, CustomStep, Move, Proposal, metropolis
 from nsmc_lib.samplers.resampling import SCHEMES, resample
-from nsmc_lib.samplers.targets import Target
+from nsmc_lib.samplers.targets import Constraint, Target
 
 
 class Run:
-    """One run's settings, random stream, evaluation count and record of its moves."""
+    """One run's settings, random stream, evaluation count and record of its moves.
+
+    A `natural` run holds points as the likelihood sees them, as a reader's own kernel needs.
+    """
 
     def __init__(
         self,
@@ -27,8 +33,10 @@ class Run:
         resampling: str = "multinomial",
         waste_free: bool = False,
         oversampling: int = 1,
+        *,
+        natural: bool = False,
     ) -> None:
-        self.space = space_of(model)
+        self.space = space_of(model, natural=natural)
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
@@ -37,9 +45,14 @@ class Run:
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
         self.waste_free = waste_free
         self.oversampling = oversampling  # more first draws, where most have zero likelihood
-        self.n_evaluations = 0
+        self.n_evaluations = self.n_accepted = 0
         self.targets: list[Target] = []
         self.moves: list[Move] = []
+        self.acceptance_rates: list[float] = []
+        self._circles = space_of(model).circles
+        self._families: np.ndarray | None = None
+        if not natural:
+            check_prior(model)
 
     def draw(self) -> Particles:
         self.n_evaluations += self.n * self.oversampling
@@ -52,6 +65,21 @@ class Run:
         self.targets.append(target)
         self.moves.append(move)
         ancestors = resample(weights, self.n, self.resampling, self.stream)
+        self._families = self.families(particles)[ancestors]
+        if self.waste_free:
+            self._families = np.tile(self._families, move.n_steps + 1)
+        before = self.n_accepted
+        particles = self._chains(particles, ancestors, target, move)
+        self.acceptance_rates.append((self.n_accepted - before) / (self.n * move.n_steps))
+        return particles
+
+    def families(self, particles: Particles) -> np.ndarray:
+        """For each of the current particles, the first draw that it descends from."""
+        return np.arange(particles.n) if self._families is None else self._families
+
+    def _chains(
+        self, particles: Particles, ancestors: np.ndarray, target: Target, move: Move
+    ) -> Particles:
         if len(move.proposals) == 1 and not self.waste_free:
             return self.moved(particles, move.proposals[0], target, move.n_steps, ancestors)
         particles, earlier_states = particles.take(ancestors), []
@@ -72,18 +100,71 @@ class Run:
         """The chosen particles, or all of them, after `n_steps` Metropolis-Hastings steps."""
         density, chosen = self.space.density, np.arange(particles.n) if chosen is None else chosen
         is_compiled = isinstance(density, tuple) and isinstance(proposal, tuple)
-        x, log_prior, log_likelihood, spent = metropolis(
-            density, self.space.shortcut(proposal, BLOCK), target, tuple(particles), chosen,
+        x, log_prior, log_likelihood, spent, accepted = metropolis(
+            density, self.prepared(proposal, BLOCK), target, tuple(particles), chosen,
             n_steps, BLOCK if is_compiled else chosen.size, self.stream.state,
         )  # fmt: skip
         self.n_evaluations += spent
+        self.n_accepted += accepted
         return Particles(x, log_prior, log_likelihood)
+
+    def prepared(self, proposal: Any, n_chains: int) -> Any:
+        """A frozen proposal, in the form that moves `n_chains` at a time in this run."""
+        if isinstance(proposal, CustomStep):
+            return replace(proposal, rng=self.rng)
+        return self.space.shortcut(proposal, n_chains)
 
     def schedule(self) -> Schedule:
         settings = self.resampling, self.waste_free, self.oversampling
         return Schedule(Plan(tuple(self.targets), tuple(self.moves), *settings))
 
+    def diagnostics(
+        self,
+        generations: list[Generation],
+        shares: np.ndarray,
+        is_adaptive: bool,
+        n_missed: int = 0,
+    ) -> Diagnostics:
+        """For an SMC run whose Z is made of these `shares` of these generations."""
+        first = generations[0]
+        n_draws = self.n * self.oversampling if first.n_resamplings else first.families.size
+        tree = FamilyTree(generations, shares, n_draws, self.n, self.resampling == "multinomial")
+        levels = [target.level for target in self.targets if isinstance(target, Constraint)]
+        n_steps = [move.n_steps for move in self.moves]
+        rates = np.array(self.acceptance_rates)
+        thresholds = np.array(levels) if levels else None
+        return Diagnostics(tree, np.array(n_steps), rates, thresholds, is_adaptive, n_missed)
+
+    def result(self, x: np.ndarray, diagnostics: Diagnostics, **fields: Any) -> Result:
+        """With the columns of x as its samples."""
+        return Result(
+            n_evaluations=self.n_evaluations,
+            samples=self.space.to_parameters(x.T),
+            names=self.space.names,
+            _periods={circle.name: circle.span for circle in self._circles},
+            _diagnostics=diagnostics,
+            **fields,
+        )
+
 
 class Kernel(Protocol):
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
         """The move for `target`, adapted to weighted particles that approximate it."""
+
+
+class CustomKernel:
+    """A kernel made from a reader's own function."""
+
+
+def is_custom(kernel: Any) -> bool:
+    """Whether `kernel`, which may be None, is a reader's own. Refuses what is no kernel at all."""
+    if isinstance(kernel, type):
+        raise ValueError(f"kernel must be an instance: write {kernel.__name__}(...), with brackets")
+    if kernel is not None and not hasattr(kernel, "fit"):
+        if callable(kernel):
+            raise ValueError(
+                "kernel is a bare function. Pass Metropolis(function) if it proposes points, or "
+                "Transition(function) if it makes a whole step."
+            )
+        raise ValueError(f"kernel must be a kernel, such as RandomWalk(), not {kernel!r}")
+    return isinstance(kernel, CustomKernel)

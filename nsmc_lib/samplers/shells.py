@@ -7,11 +7,13 @@ import numpy as np
 from nsmc_lib.compiled.jit import vectorised
 from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.result import Result, normalise
+from nsmc_lib.samplers.families import Generation
 from nsmc_lib.samplers.run import Run
 
 
 class Shells:
-    def __init__(self) -> None:
+    def __init__(self, run: Run) -> None:
+        self._run = run
         self.log_mass = 0.0  # log P_t, the prior mass above the latest threshold
         self.log_evidence = -math.inf
         self._log_masses: list[float] = []
@@ -19,6 +21,7 @@ class Shells:
         self._points: list[np.ndarray] = []
         self._log_likelihoods: list[np.ndarray] = []
         self._log_shares: list[float] = []
+        self._generations: list[Generation] = []
 
     def peel(self, particles: Particles, survives: np.ndarray) -> float:
         """Weigh the particles that fall below a new threshold, and shrink the prior mass.
@@ -35,6 +38,8 @@ class Shells:
         self._points.append(points)
         self._log_likelihoods.append(log_likelihoods)
         self._log_shares.append(log_share)
+        families = self._run.families(particles)
+        self._generations.append(Generation(len(self._generations), families, survives))
 
         self.log_evidence = _log_sum(self.log_evidence, log_evidence)
         # The realised fraction, not alpha: they differ unless N alpha is whole.
@@ -46,17 +51,19 @@ class Shells:
         """The last shell has no upper threshold: it takes every particle."""
         self.peel(particles, np.zeros(particles.n, dtype=bool))
 
-    def result(self, run: Run) -> Result:
-        log_likelihoods = np.concatenate(self._log_likelihoods)
+    def result(self, *, is_adaptive: bool, n_missed: int = 0) -> Result:
+        """`n_missed` is the number of levels that the run died out before reaching."""
+        run, log_likelihoods = self._run, np.concatenate(self._log_likelihoods)
         log_shares = np.repeat(self._log_shares, [part.size for part in self._log_likelihoods])
-        return Result(
+        weights = normalise(log_shares + log_likelihoods)[0]
+        return run.result(
+            np.concatenate(self._points, axis=1),
+            run.diagnostics(self._generations, weights, is_adaptive, n_missed),
             log_evidence=self.log_evidence,
-            n_evaluations=run.n_evaluations,
-            samples=run.space.to_parameters(np.concatenate(self._points, axis=1).T),
-            weights=normalise(log_shares + log_likelihoods)[0],
+            weights=weights,
             log_likelihoods=log_likelihoods,
             schedule=run.schedule(),
-            log_prior_masses=np.array(self._log_masses),
+            log_prior_masses=np.array(self._log_masses + [-math.inf] * n_missed),
             shell_log_evidences=np.array(self._log_evidences),
         )
 

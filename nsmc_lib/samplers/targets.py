@@ -7,6 +7,7 @@ A test has two halves. `screen` uses the prior alone to mark the candidates whos
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nsmc_lib.compiled.jit import compiled, vectorised
 from nsmc_lib.compiled.particles import Particles, Workspace
@@ -22,6 +23,15 @@ class Constraint(NamedTuple):
 
     level: float
     tie: float
+
+    def log_factor(self, log_likelihood: ArrayLike) -> np.ndarray:
+        """log(target / prior), with V summed out: 0 above the level, and -inf below it.
+
+        At the level itself it is -tie, the log of the chance that V passes.
+        """
+        log_likelihood = np.asarray(log_likelihood)
+        not_above = np.where(log_likelihood == self.level, -self.tie, -np.inf)
+        return np.where(log_likelihood > self.level, 0.0, not_above)
 
     def tie_breakers(self, log_likelihood: np.ndarray, rng: Stream) -> np.ndarray:
         """V for particles that obey this constraint."""
@@ -67,6 +77,10 @@ class Tempered(NamedTuple):
     """The prior times L to the power `temperature`."""
 
     temperature: float
+
+    def log_factor(self, log_likelihood: ArrayLike) -> np.ndarray:
+        """log(target / prior), up to a constant."""
+        return self.temperature * np.asarray(log_likelihood)
 
     @compiled
     def screen(self, old: Particles, work: Workspace, rng: Stream) -> int:

@@ -10,11 +10,12 @@ from nsmc_lib.compiled.jit import exp, vectorised
 from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.model import Model
 from nsmc_lib.result import Result, Schedule, normalise
+from nsmc_lib.samplers.families import Generation
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
-from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Tempered
 
 
@@ -30,7 +31,12 @@ def ta_smc(
 ) -> Result:
     """TA-SMC, unbiased for Z. `schedule` comes from `ata_smc`, or lists temperatures up to 1."""
     run, levels = replay(model, schedule, Tempered, n_particles, seed, n_steps, kernel, resampling)
-    return _anneal(run, lambda *_: levels[len(run.moves)][0], lambda *_: levels[len(run.moves)][1])
+    return _anneal(
+        run,
+        lambda *_: levels[len(run.moves)][0],
+        lambda *_: levels[len(run.moves)][1],
+        is_adaptive=False,
+    )
 
 
 def ata_smc(
@@ -44,11 +50,12 @@ def ata_smc(
     alpha: float = math.exp(-1),
 ) -> Result:
     """ATA-SMC. Each temperature is the one that leaves an effective sample size of `alpha` N."""
-    run = Run(model, checks.count("n_particles", n_particles, 2), seed, n_steps, resampling)
+    n_particles = checks.count("n_particles", n_particles, 2)
+    run = Run(model, n_particles, seed, n_steps, resampling, natural=is_custom(kernel))
     alpha = checks.fraction("alpha", alpha)
 
     def next_target(particles: Particles, temperature: float) -> Tempered:
-        step = _temperature_step(particles.log_likelihood, alpha, 1 - temperature)
+        step = temperature_step(particles.log_likelihood, alpha, 1 - temperature)
         if step == 0:
             raise zero_everywhere(run.n_evaluations)
         if temperature + step == temperature or collapsed_coordinate(particles.x)[0] >= 0:
@@ -58,13 +65,14 @@ def ata_smc(
             )
         return Tempered(1.0 if step == 1 - temperature else min(temperature + _coarse(step), 1.0))
 
-    return _anneal(run, next_target, (kernel or RandomWalk()).fit)
+    return _anneal(run, next_target, (kernel or RandomWalk()).fit, is_adaptive=True)
 
 
 def _anneal(
     run: Run,
     next_target: Callable[[Particles, float], Tempered],
     next_move: Callable[[Run, Particles, np.ndarray, Tempered], Move],
+    is_adaptive: bool,
 ) -> Result:
     particles = run.draw()
     temperature, log_evidence = 0.0, 0.0
@@ -74,15 +82,16 @@ def _anneal(
             (target.temperature - temperature) * particles.log_likelihood
         )
         log_evidence += log_total - math.log(run.n)
+        last_weighted = len(run.moves), run.families(particles)
         if log_total == -math.inf:
             break
         move = next_move(run, particles, weights, target)
         particles = run.resample_and_move(particles, weights, target, move)
         temperature = target.temperature
-    return Result(
+    return run.result(
+        particles.x,
+        run.diagnostics([Generation(*last_weighted)], weights, is_adaptive),
         log_evidence=log_evidence,
-        n_evaluations=run.n_evaluations,
-        samples=run.space.to_parameters(particles.x.T),
         weights=np.full(run.n, (log_evidence > -math.inf) / run.n),
         log_likelihoods=particles.log_likelihood,
         schedule=run.schedule(),
@@ -96,7 +105,7 @@ def _coarse(step: float) -> float:
 
 
 @vectorised
-def _temperature_step(log_likelihood: np.ndarray, alpha: float, longest: float) -> float:
+def temperature_step(log_likelihood: np.ndarray, alpha: float, longest: float) -> float:
     """The step, at most `longest`, that keeps an ESS of alpha times the particles with L > 0.
 
     Newton's method on log(log(n / ESS)) against log(step), which is nearly a line, inside a

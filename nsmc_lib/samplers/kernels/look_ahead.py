@@ -41,9 +41,9 @@ class LookAhead(NamedTuple):
         n_steps: int,
         work: Workspace,
         rng: Stream,
-    ) -> int:
+    ) -> tuple[int, int]:
         step, copies, work = self
-        n_evaluations, has_moved = 0, True
+        n_evaluations, n_accepted, has_moved = 0, 0, True
         while n_steps > 0:
             for i in range(WIDTH if has_moved else 0):
                 copy_one(particles, 0, copies, i)
@@ -54,8 +54,9 @@ class LookAhead(NamedTuple):
                 has_moved = work.keep[i]
                 if has_moved:
                     copy_one(work.candidates, i, particles, 0)
+                    n_accepted += 1
                     break
-        return n_evaluations
+        return n_evaluations, n_accepted
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:

@@ -1,0 +1,132 @@
+"""A run's error bar, and the signs that it went wrong. All is computed on demand."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nsmc_lib.samplers.families import FamilyTree
+from nsmc_lib.samplers.insertions import Insertions, uniformity_p_value
+
+# A level is stuck if a particle's chance of never moving there is above this.
+MOST_UNMOVED = 0.5
+# Moves do not matter once less than this share of Z lies ahead.
+LEAST_AHEAD = 0.01
+# With fewer effective families, two errors miss the truth much more often than one time in twenty.
+FEWEST_FAMILIES = 4
+# Sound runs of NS are warned of their insertion ranks at most this often.
+RANKS_P_VALUE = 0.001
+_ROUNDING = 1e-12  # in a relative variance
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """What a run recorded about itself. NS has insertions, and the SMC samplers a family tree."""
+
+    history: FamilyTree | Insertions
+    n_steps: np.ndarray  # at each level, as are the next two
+    acceptance_rates: np.ndarray
+    thresholds: np.ndarray | None  # None for tempering
+    is_adaptive: bool
+    n_levels_missed: int = 0  # by a run that died out
+
+    @property
+    def error_method(self) -> str:
+        if isinstance(self.history, Insertions):
+            return "Skilling's sqrt(H / N), which assumes that every move is an exact draw"
+        method = "the family tree"
+        if not self.history.is_multinomial:
+            method += ", approximate under stratified resampling"
+        return method + ", which leaves out the bias from adapting" * self.is_adaptive
+
+    def error(self, log_evidence: float, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
+        if log_evidence == -math.inf:
+            return math.nan
+        if isinstance(self.history, Insertions):
+            used = weights > 0
+            information = weights[used] @ (log_likelihoods[used] - log_evidence)
+            return math.sqrt(max(information, 0) / self.history.n)
+        variance = self.history.relative_variance()
+        return math.sqrt(max(variance, 0)) if variance > -_ROUNDING else math.nan
+
+    @property
+    def n_families(self) -> int | None:
+        if isinstance(self.history, Insertions):
+            return None
+        return np.unique(self.history.generations[-1].families).size
+
+    @cached_property
+    def insertion_ranks(self) -> np.ndarray:
+        return self.history.ranks() if isinstance(self.history, Insertions) else np.empty(0, int)
+
+    @property
+    def insertion_p_value(self) -> float:
+        if not isinstance(self.history, Insertions):
+            return math.nan
+        return uniformity_p_value(self.insertion_ranks, self.history.n)
+
+    def warnings(
+        self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
+    ) -> tuple[str, ...]:
+        if not weights.any():
+            return ("The run found no point of positive likelihood, so its estimate of Z is zero.",)
+        found = (
+            self._died_out(),
+            self._stuck(weights, log_likelihoods),
+            self._few_families(error),
+            self._skewed_ranks(),
+        )
+        return tuple(filter(None, found))
+
+    def _died_out(self) -> str | None:
+        if not self.n_levels_missed:
+            return None
+        reached = self.n_steps.size
+        return (
+            f"The run died out: no particle passed level {reached + 1} of "
+            f"{reached + self.n_levels_missed}, so whatever lies above it counts as zero. Keep "
+            "the run in any average of Z, but alone it may be far too low. Use more particles or "
+            "closer levels."
+        )
+
+    def _stuck(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> str | None:
+        is_stuck = (1 - self.acceptance_rates) ** self.n_steps > MOST_UNMOVED
+        if self.thresholds is not None:
+            # Past this there is too little of Z to matter, or only a top plateau to be stuck on.
+            last = np.quantile(
+                log_likelihoods, 1 - LEAST_AHEAD, weights=weights, method="inverted_cdf"
+            )
+            is_stuck &= self.thresholds < last
+        if not is_stuck.any():
+            return None
+        return (
+            f"The moves are stuck at {is_stuck.sum()} of {is_stuck.size} levels, from level "
+            f"{is_stuck.argmax() + 1}: most particles never moved there, and as few as "
+            f"{self.acceptance_rates[is_stuck].min():.2%} of steps were accepted. log Z may be "
+            "far off. Use more steps, or a kernel that suits the model."
+        )
+
+    def _few_families(self, error: float) -> str | None:
+        if isinstance(self.history, Insertions):
+            return None
+        if (n := self.history.effective_families()) < FEWEST_FAMILIES:
+            return (
+                f"The families have collapsed: in effect, Z rests on the descendants of {n:.1f} of "
+                f"the {self.history.n_draws:,} first draws. The error may be much larger than "
+                "log_evidence_error. Use more particles, or repeat the run to see its spread."
+            )
+        if math.isnan(error):
+            return (
+                "There is no error bar: the estimate of the variance came out negative, as it can "
+                "when the variance is small beside its own noise. Repeat the run to see its spread."
+            )
+        return None
+
+    def _skewed_ranks(self) -> str | None:
+        if not (p_value := self.insertion_p_value) < RANKS_P_VALUE:
+            return None
+        return (
+            f"The insertion ranks are not uniform (p = {p_value:.1g}), so new points are not draws "
+            "from the constrained prior and log Z is biased. Use more steps, or another kernel."
+        )

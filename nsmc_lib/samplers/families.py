@@ -1,0 +1,60 @@
+"""The variance of an SMC estimate of Z, from one run's family tree.
+
+A family is all that descends from one of the first draws. Were there no resampling, families would
+be independent, and products of their parts of Z would estimate Z^2. Multinomial resampling of N
+particles shrinks the mean of such a product by exactly (N - 1) / N, which can be undone. This
+extends Chan and Lai (2013) and Lee and Whiteley (2018) to a sum over shells.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Generation(NamedTuple):
+    """A population whose particles, or those that did not survive, make up one term of Z."""
+
+    n_resamplings: int  # that came before it
+    families: np.ndarray  # for each particle, the first draw that it descends from
+    survives: np.ndarray | None = None
+
+
+class FamilyTree(NamedTuple):
+    generations: list[Generation]
+    shares: np.ndarray  # of Z, for the particles that count, one generation after another
+    n_draws: int
+    n_chains: int
+    is_multinomial: bool
+
+    def relative_variance(self) -> float:
+        """V / Z^2, where Z is the run's estimate and V estimates its variance. It may be negative.
+
+        With multinomial resampling and a fixed schedule, V is unbiased for any kernel and N > 1.
+        """
+        if self.n_chains < 2:
+            return math.nan
+        # Stratified resampling keeps each family's size nearly fixed, so there is little to undo.
+        loss = math.log1p(-1 / self.n_chains) if self.is_multinomial else 0.0
+        square, later = 0.0, np.zeros(self.n_draws)
+        for n_resamplings, parts in self._parts_from_last():
+            partners = parts + 2 * later
+            across_families = parts @ (partners.sum() - partners)
+            log_shrinkage = math.log1p(-1 / self.n_draws) + n_resamplings * loss
+            square += across_families * math.exp(min(-log_shrinkage, 700))
+            later += parts
+        return 1 - square
+
+    def effective_families(self) -> float:
+        """As many families as, with equal parts of Z, would be as concentrated as these are."""
+        parts = sum((parts for _, parts in self._parts_from_last()), np.zeros(self.n_draws))
+        return 1 / float(parts @ parts)
+
+    def _parts_from_last(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each family's share of Z in each generation."""
+        end = self.shares.size
+        for n_resamplings, families, survives in reversed(self.generations):
+            counted = families if survives is None else families[~survives]
+            shares, end = self.shares[end - counted.size : end], end - counted.size
+            yield n_resamplings, np.bincount(counted, shares, self.n_draws)

@@ -1,0 +1,222 @@
+"""A test that a kernel leaves its targets invariant.
+
+Prior draws, thinned and weighted, are exact draws from any target that is not too far from the
+prior. If the kernel is right, moving them changes the mean of no statistic.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.model import Model
+from nsmc_lib.samplers.kernels.custom import InvalidMove
+from nsmc_lib.samplers.limits import zero_everywhere
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.targets import Constraint, Target, Tempered
+from nsmc_lib.samplers.tempering import temperature_step
+
+# A right kernel fails at one target at most this often.
+P_VALUE = 1e-5
+# The shares of the prior that the targets keep. A smaller one costs more prior draws.
+SHARES = (0.5, 0.1)
+# No target is drawn for longer than one that keeps this share.
+LEAST_SHARE = 0.04
+# Standing still proves nothing: this share must move, under some threshold and some temperature.
+LEAST_MOVED = 0.05
+# Each statistic is cut at these quantiles, so that a change in its spread or its tails shows.
+CUTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
+# With fewer exact draws than this, a target is left untested.
+FEWEST_DRAWS = 50
+
+
+class Trial(NamedTuple):
+    """What the kernel did at one target."""
+
+    target: Target
+    starts: Particles
+    ends: Particles
+    p_value: float
+    fault: str | None
+
+    @property
+    def moved(self) -> float:
+        """The share of the chains that ended away from their starts."""
+        return float((self.ends.x != self.starts.x).any(axis=0).mean())
+
+
+@dataclass(frozen=True, repr=False)
+class KernelCheck:
+    """`passed` is the verdict, and `faults` the reasons for a failure. Print it for an account."""
+
+    faults: tuple[str, ...]
+    _lines: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        verdict = "The kernel passed." if self.passed else "The kernel FAILED."
+        return "\n".join([verdict, *(f"  {line}" for line in self._lines), *self.faults])
+
+
+def check_kernel(
+    model: Model, kernel: Kernel, *, seed: checks.Seed, n_particles: int = 4000, n_steps: int = 20
+) -> KernelCheck:
+    """Test that `kernel` moves, and leaves thresholds, ties and temperatures invariant.
+
+    About `n_particles` exact draws from each target take `n_steps` steps: more of either find a
+    smaller fault. A pass says nothing of how fast the kernel mixes.
+    """
+    n_particles = checks.count("n_particles", n_particles, 2 * FEWEST_DRAWS)
+    run = Run(model, n_particles, seed, n_steps, natural=is_custom(kernel))
+    pilot, trials, lines = run.draw(), [], []
+    if pilot.log_likelihood.max() == -np.inf:
+        raise zero_everywhere(pilot.n)
+    for target in _targets(pilot):
+        if (trial := try_target(run, kernel, target, pilot)) is None:
+            lines.append(f"{_name(target, pilot)}: not tested, for too few prior draws reach it")
+            continue
+        trials.append(trial)
+        figures = f" ({trial.moved:.0%} moved, p = {trial.p_value:.1g})"
+        figures = "" if math.isnan(trial.p_value) else figures
+        lines.append(f"{_name(target, pilot)}: {'FAILED' if trial.fault else 'ok'}{figures}")
+    faults = [trial.fault for trial in trials if trial.fault][:1] or list(_idleness(trials))
+    return KernelCheck(tuple(faults), tuple(lines))
+
+
+def try_target(run: Run, kernel: Kernel, target: Target, pilot: Particles) -> Trial | None:
+    """Fit the kernel to the `pilot` draws from the prior, and test it on others."""
+    log_factors = target.log_factor(pilot.log_likelihood)
+    top = log_factors.max()
+    starts, weights = _exact_draws(run, target, top)
+    if starts.n < FEWEST_DRAWS:
+        return None
+    move, ends = kernel.fit(run, pilot, np.exp(log_factors - top), target), starts
+    try:
+        if len(move.proposals) == 1:
+            ends = run.moved(starts, move.proposals[0], target, move.n_steps)
+        else:
+            for step in range(move.n_steps):
+                ends = run.moved(ends, move.proposals[step % len(move.proposals)], target)
+    except InvalidMove as error:
+        return Trial(target, starts, starts, math.nan, f"The kernel's {error}")
+
+    p_value, drift = _largest_drift(starts, ends, weights)
+    fault = _wrong_likelihood(run, ends, target)
+    if not fault and p_value < P_VALUE:
+        fault = (
+            f"The target is not invariant: {drift}. Look for a missing or inverted Hastings ratio "
+            "or, in a Transition, a step that leaves out the prior or target.log_factor."
+        )
+    return Trial(target, starts, ends, p_value, fault)
+
+
+def _targets(pilot: Particles) -> list[Target]:
+    """Thresholds, the largest plateau if there is one, and temperatures."""
+    values, counts = np.unique(pilot.log_likelihood, return_counts=True)
+    shares = counts / pilot.n
+    above = 1 - shares.cumsum()
+    targets: list[Target] = []
+    for share in SHARES:
+        i = int(np.argmax(above < share - 0.5 / pilot.n))
+        targets.append(
+            Constraint(float(values[i]), max(math.log(shares[i] / (share - above[i])), 0))
+        )
+    is_plateau = (counts > 1) & (above > 0) & (above + shares / math.e > LEAST_SHARE)
+    if is_plateau.any():  # ties matter most where there is as much above the plateau as on it
+        i = int(np.argmax(np.minimum(shares, above) * is_plateau))
+        targets.append(Constraint(float(values[i]), 1.0))
+    temperatures = {temperature_step(pilot.log_likelihood, share, 1.0) for share in SHARES}
+    return targets + [Tempered(temperature) for temperature in sorted(temperatures)]
+
+
+def _name(target: Target, pilot: Particles) -> str:
+    if isinstance(target, Tempered):
+        return f"Temperature {target.temperature:.3g}"
+    if np.count_nonzero(pilot.log_likelihood == target.level) == 1:
+        return f"Threshold {target.level:.4g}"
+    return f"Threshold {target.level:.4g}, keeping {math.exp(-target.tie):.0%} of its ties"
+
+
+def _exact_draws(run: Run, target: Target, top: float) -> tuple[Particles, np.ndarray]:
+    """Up to N draws by rejection. One whose factor exceeds `top` keeps the excess as a weight."""
+    parts: list[Particles] = []
+    while sum(part.n for part in parts) < run.n and len(parts) < 1 / LEAST_SHARE:
+        draws = run.draw()
+        is_kept = target.log_factor(draws.log_likelihood) + run.rng.exponential(size=draws.n) > top
+        parts.append(draws.take(is_kept.nonzero()[0]))
+    draws = join(parts)
+    draws = draws.take(np.arange(min(draws.n, run.n)))
+    log_weights = np.maximum(target.log_factor(draws.log_likelihood) - top, 0)
+    return draws, np.exp(log_weights - log_weights.max(initial=0))
+
+
+def _wrong_likelihood(run: Run, ends: Particles, target: Target) -> str | None:
+    given, true = ends.log_likelihood, run.space.log_likelihood(ends.x)
+    is_wrong = ~np.isclose(given, true, rtol=1e-9, atol=1e-9)
+    advice = "It must return those of the points that it returns."
+    if not is_wrong.any() and isinstance(target, Constraint):
+        is_wrong = (given == target.level) != (true == target.level)
+        advice = "Ties need every digit to agree, so compute them just as the model does."
+    if not is_wrong.any():
+        return None
+    i = is_wrong.argmax()
+    return (
+        f"The kernel returned wrong log-likelihoods, such as {given[i].item()!r} where the model "
+        f"gives {true[i].item()!r}. {advice}"
+    )
+
+
+def _largest_drift(starts: Particles, ends: Particles, weights: np.ndarray) -> tuple[float, str]:
+    """Paired tests of many statistics: the p-value by Bonferroni's bound, and what drifted most."""
+    worst, account, n_tests = 0.0, "", 0
+    for name, values in _statistics(join([starts, ends])):
+        # Ranks are bounded, whatever the tails. They treat starts and ends alike.
+        _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = ((counts.cumsum() - counts / 2) / values.size)[places]
+        features = np.array([ranks, abs(ranks - 0.5), *(ranks > cut for cut in CUTS)])
+        changes = (features[:, starts.n :] - features[:, : starts.n]) * weights
+        scores = changes.sum(axis=1) / np.sqrt((changes**2).sum(axis=1) + 1e-300)
+        n_tests += scores.size
+        if (score := np.abs(scores).max()) > worst:
+            worst = score
+            account = f"the distribution of {name} changed by {score:.0f} standard errors"
+    return min(n_tests * math.erfc(worst / math.sqrt(2)), 1.0), account
+
+
+def _statistics(points: Particles) -> Iterator[tuple[str, np.ndarray]]:
+    """Each coordinate, and sums over them all, in which a slight fault in each adds up."""
+    yield "the log-likelihood", points.log_likelihood
+    yield "the log prior", points.log_prior
+    yield from ((f"x[:, {j}]", row) for j, row in enumerate(points.x))
+    low, centre, high = np.quantile(points.x, [0.1, 0.5, 0.9], axis=1, keepdims=True)
+    z = (points.x - centre) / np.where(high > low, high - low, 1.0)
+    yield "the sum of the coordinates", z.sum(axis=0)
+    yield "the distance from the centre", (z**2).sum(axis=0)
+    yield "the products of neighbouring coordinates", (z[1:] * z[:-1]).sum(axis=0)
+
+
+def _idleness(trials: list[Trial]) -> Iterator[str]:
+    """Faults of a kernel that is invariant only because it does too little."""
+    trials = [trial for trial in trials if np.ptp(trial.starts.x, axis=1).any()]  # else one state
+    for family, words in ((Constraint, "under any threshold"), (Tempered, "at any temperature")):
+        moved = [trial.moved for trial in trials if isinstance(trial.target, family)]
+        if moved and max(moved) < LEAST_MOVED:
+            yield (
+                f"The kernel hardly moves: at most {max(moved):.1%} of the chains moved "
+                f"{words}. Try smaller proposals, or more n_steps."
+            )
+            return
+    varied = np.any([np.ptp(trial.starts.x, axis=1) > 0 for trial in trials], axis=0)
+    changed = np.any([(trial.ends.x != trial.starts.x).any(axis=1) for trial in trials], axis=0)
+    if (idle := np.flatnonzero(varied & ~changed)).size:
+        yield f"The kernel never changes x[:, {idle[0]}], so it cannot explore the whole prior."

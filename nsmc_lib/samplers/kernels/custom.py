@@ -1,0 +1,193 @@
+"""Kernels made from a reader's own NumPy functions, whose points are rows."""
+
+import copy
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.model.space import Density
+from nsmc_lib.samplers.metropolis import CustomStep, Move, judge
+from nsmc_lib.samplers.run import CustomKernel, Run
+from nsmc_lib.samplers.targets import Target
+
+Tune = Callable[[np.ndarray, np.ndarray], Mapping[str, Any]]
+
+
+class InvalidMove(ValueError):
+    """A step ended at a point where its target is zero."""
+
+
+@dataclass(frozen=True)
+class Metropolis(CustomKernel):
+    """Metropolis-Hastings with your own proposal. The library accepts, breaks ties and counts.
+
+    `propose(rng, x, **tuned)` returns candidates y with the shape of x, (n, d). If it is not
+    symmetric, it returns (y, log q(x | y) - log q(y | x)). An adaptive run calls
+    `tune(x, weights)` at each level for the dict `tuned`, and freezes that in its schedule.
+    """
+
+    propose: Callable[..., Any]
+    tune: Tune | None = None
+
+    def __post_init__(self) -> None:
+        _require_functions("propose(rng, x)", self.propose, self.tune)
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        tuned = _tuned(self.tune, particles, weights)
+        return Move((MetropolisStep(self.propose, tuned),), run.n_steps)
+
+
+@dataclass(frozen=True)
+class Transition(CustomKernel):
+    """A whole step of your own, such as slice sampling or a Gibbs sweep.
+
+    `move(rng, x, log_likelihoods, target, **tuned)` returns (x, log_likelihoods, n_evaluations).
+    It must leave prior(x) * exp(target.log_factor(log L(x))) invariant, which `check_kernel`
+    tests. `tune` is as for `Metropolis`.
+    """
+
+    move: Callable[..., Any]
+    tune: Tune | None = None
+
+    def __post_init__(self) -> None:
+        _require_functions("move(rng, x, log_likelihoods, target)", self.move, self.tune)
+
+    def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        tuned = _tuned(self.tune, particles, weights)
+        return Move((TransitionStep(self.move, tuned),), run.n_steps)
+
+
+class MetropolisStep(CustomStep):
+    def advance(
+        self,
+        density: Density,
+        target: Target,
+        particles: Particles,
+        n_steps: int,
+        work: Workspace,
+        rng: Stream,
+    ) -> tuple[int, int]:
+        x, new, n_evaluations, n_accepted = particles.x.T.copy(), work.candidates, 0, 0
+        for _ in range(n_steps):
+            y, work.log_ratio[:] = _candidates(self.call(x.copy()), x.shape)
+            columns = np.ascontiguousarray(y.T) if isinstance(density, tuple) else y.T
+            n_evaluations += judge(density, target, particles, columns, work, rng)
+            if (np.isnan(work.log_ratio) & (new.log_prior > -np.inf)).any():
+                raise ValueError("propose returned NaN for log q(x | y) - log q(y | x)")
+            kept = work.keep.nonzero()[0]
+            accepted = y[kept]
+            n_accepted += _n_changed(x[kept], accepted)
+            x[kept] = accepted
+            particles.log_prior[kept] = new.log_prior[kept]
+            particles.log_likelihood[kept] = new.log_likelihood[kept]
+        particles.x[:] = x.T
+        return n_evaluations, n_accepted
+
+
+class TransitionStep(CustomStep):
+    def advance(
+        self,
+        density: Density,
+        target: Target,
+        particles: Particles,
+        n_steps: int,
+        work: Workspace,
+        rng: Stream,
+    ) -> tuple[int, int]:
+        x, log_likelihoods = particles.x.T.copy(), particles.log_likelihood
+        n_evaluations = n_accepted = 0
+        for _ in range(n_steps):
+            answer = self.call(x.copy(), log_likelihoods.copy(), target)
+            y, log_likelihoods, spent = _moved(answer, x.shape)
+            if not (target.log_factor(log_likelihoods) > -np.inf).all():
+                raise InvalidMove(
+                    "move went where target.log_factor(log_likelihoods) is -inf. "
+                    "Keep the old point wherever the new one is not allowed."
+                )
+            n_evaluations, n_accepted = n_evaluations + spent, n_accepted + _n_changed(x, y)
+            x[:] = y
+        particles.x[:], particles.log_likelihood[:] = x.T, log_likelihoods
+        density.fill_log_prior(
+            particles.x if isinstance(density, tuple) else x.T, particles.log_prior
+        )
+        if not (particles.log_prior > -np.inf).all():
+            point = x[particles.log_prior.argmin()].tolist()
+            raise InvalidMove(f"move went to {point}, where the prior is zero")
+        return n_evaluations, n_accepted
+
+
+def _n_changed(x: np.ndarray, y: np.ndarray) -> int:
+    """Accepting the point that one is already at is no move."""
+    return int(np.count_nonzero((x != y).any(axis=1)))
+
+
+def _require_functions(form: str, function: Any, tune: Any) -> None:
+    if not callable(function):
+        raise ValueError(f"The first argument must be a function {form}, not {function!r}")
+    if not (tune is None or callable(tune)):
+        raise ValueError(
+            f"tune must be a function tune(x, weights), not {tune!r}. "
+            "Bind fixed settings with functools.partial."
+        )
+
+
+def _tuned(tune: Tune | None, particles: Particles, weights: np.ndarray) -> dict[str, Any]:
+    if tune is None:
+        return {}
+    tuned = tune(particles.x.T.copy(), weights / weights.sum())
+    if not (isinstance(tuned, Mapping) and all(isinstance(name, str) for name in tuned)):
+        raise ValueError(
+            f"tune must return a dict of keyword arguments, such as {{'scale': 0.5}}, "
+            f"not {_described(tuned)}"
+        )
+    return copy.deepcopy(dict(tuned))  # a tuner may go on to change what it returned
+
+
+def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
+    """What `propose` returned, checked."""
+    y, log_ratio = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, 0.0)
+    y = _array(y, shape, "propose must return y, or (y, log_ratio), with y in the shape of x")
+    if not isinstance(log_ratio, numbers.Real):
+        demand = "The log ratio from propose must have one number a point: sum it over axis 1"
+        log_ratio = _array(log_ratio, shape[:1], demand)
+    return y, log_ratio
+
+
+def _moved(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
+    """What `move` returned, checked."""
+    if not (isinstance(answer, tuple | list) and len(answer) == 3):
+        raise ValueError(
+            f"move must return (x, log_likelihoods, n_evaluations), not {_described(answer)}. "
+            "For a function that only proposes, use Metropolis."
+        )
+    x = _array(answer[0], shape, "move must return x in the shape that it was given")
+    log_likelihoods = _array(answer[1], shape[:1], "move must return one log-likelihood a point")
+    if not (log_likelihoods < np.inf).all():
+        raise ValueError("move returned a log-likelihood of NaN or +inf. For L = 0, return -inf.")
+    if not (isinstance(answer[2], numbers.Real) and 0 <= float(answer[2]) < np.inf):
+        raise ValueError(
+            "move must return n_evaluations as one number, the total over all the points, "
+            f"not {_described(answer[2])}"
+        )
+    return x, log_likelihoods, round(float(answer[2]))
+
+
+def _array(value: Any, shape: tuple[int, ...], demand: str) -> np.ndarray:
+    if not isinstance(value, tuple):
+        array = np.asarray(value)
+        if array.shape == shape and array.dtype.kind in "fiub":
+            return array.astype(float, copy=False)
+    raise ValueError(f"{demand}. Expected shape {shape}, not {_described(value)}")
+
+
+def _described(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"an array of {value.dtype} with shape {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"a {type(value).__name__} of {len(value)}"
+    return repr(value)
