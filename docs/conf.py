@@ -46,6 +46,7 @@ CONTENTS = {
         "docs/notation",
         "docs/paper-map",
         "docs/api",
+        "docs/samplers",
         "docs/method",
         "docs/notebook-helpers",
         "docs/*",
