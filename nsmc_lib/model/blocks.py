@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from nsmc_lib.checks import ModelError
+from nsmc_lib.model.counts import Counts
 
 Map = Callable[[np.ndarray], np.ndarray]
 _LARGEST = 1e300  # stands for a quantile that overflows
@@ -40,6 +41,7 @@ class Block:
     is_normalised: bool = True
     natural: "Block | None" = None  # the same prior, with the values as its coordinates
     full_rank: "Block | None" = None  # and in its free coordinates, if it lies in a plane
+    coordinates: Map | None = None  # undoes `values`, if that does not act on each entry alone
 
 
 def repeated(block: Block, times: int) -> Block:
@@ -128,7 +130,7 @@ def block_of(name: str, given: Any) -> Block:
             block = _dirichlet(given.alpha) if kind == "dirichlet_frozen" else _any_other(given)
             draws = block.sample(np.random.default_rng(0), 64)
             usable = np.all(block.log_density(draws).reshape(64) > -np.inf)
-            usable &= np.isfinite(block.values(draws)).all()
+            usable &= np.isfinite(block.values(draws[: 64 if block.width < 100 else 2])).all()
     except Exception as error:
         raise ModelError(f"{problem} can't be sampled and evaluated: {error}") from error
     if not usable:
@@ -143,6 +145,9 @@ def _is_discrete(given: Any) -> bool:
 
 
 def _any_other(given: Any) -> Block:
+    if _is_discrete(given):
+        counts = Counts(given)
+        return _through_scores(counts.width, counts, counts.log_density)
     is_elementwise = hasattr(given, "support")
     shape = np.shape(given.support()[0]) if is_elementwise else ()
     family = getattr(given, "dist", None)
@@ -164,9 +169,6 @@ def _any_other(given: Any) -> Block:
         is_scipys = type(given).__module__.startswith("scipy")
         block = Block(width, sample, log_density, is_normalised=is_scipys)
         return _with_full_rank(given, block) if is_scipys else block
-    if _is_discrete(given):
-        counts = _quantiles(given) if shape or _is_quick(given) else _table(given)
-        return _through_scores(width, counts, lambda k: given.logpmf(k).sum(axis=1))
     # A call to SciPy costs 50 microseconds, so the two commonest families are written out.
     if name == "uniform":
         low, high = given.support()
@@ -212,15 +214,18 @@ def _with_full_rank(given: Any, block: Block) -> Block:
     free = standard_normal(width)
     if is_t and width and given.df < np.inf:
         free = _any_other(stats.multivariate_t(np.zeros(width), df=given.df))
-    inverse = np.linalg.pinv(root)
+    inverse = (axes[:, is_kept] / np.sqrt(variances[is_kept])).T / np.where(sd > 0, sd, np.inf)
+
+    def coordinates(x: np.ndarray) -> np.ndarray:
+        return (x - mean) @ inverse.T
 
     def log_density(x: np.ndarray) -> np.ndarray:
-        z = (x - mean) @ inverse.T
+        z = coordinates(x)
         is_on = (np.abs(values(z) - x) <= _OFF_PLANE * (sd + np.abs(x - mean))).all(axis=1)
         return np.where(is_on, free.log_density(z), -np.inf)
 
     natural = Block(block.width, lambda rng, n: values(free.sample(rng, n)), log_density)
-    flat = replace(free, values=values, natural=natural)
+    flat = replace(free, values=values, natural=natural, coordinates=coordinates)
     # SciPy's singular t has the wrong exponent, and its normal can reject its own draws.
     draws = block.sample(np.random.default_rng(0), 1000)
     is_usable = not is_t and np.all(block.log_density(draws) > -np.inf)
@@ -251,17 +256,7 @@ def _just_inside(low: Any, high: Any) -> tuple[Any, Any]:
 
 def _quantiles(given: Any) -> Map:
     lower, upper = (given.ppf, given.isf) if hasattr(given, "ppf") else (given.icdf, given.iccdf)
-    is_discrete = _is_discrete(given)
-    low, high = given.support() if is_discrete else _just_inside(*given.support())
-
-    far: list[np.ndarray] = []
-
-    def far_counts() -> list[np.ndarray]:
-        """And their scores. Many discrete quantile functions fail where 1 - p rounds to one."""
-        if not far:
-            counts = upper(1e-12) + np.arange(2.0**14)[:, None]
-            far[:] = counts, -special.ndtri((getattr(given, "sf", None) or given.ccdf)(counts))
-        return far
+    low, high = _just_inside(*given.support())
 
     def from_scores(z: np.ndarray) -> np.ndarray:
         z = np.clip(z, -37, 37)
@@ -270,29 +265,7 @@ def _quantiles(given: Any) -> Map:
             x = np.array(lower(special.ndtr(np.minimum(z, 2.5))), dtype=float)
             if (rows := is_high.any(axis=1)).any():
                 x[is_high] = upper(special.ndtr(-np.maximum(z[rows], 2.5)))[is_high[rows]]
-        for j in np.flatnonzero((is_high & ~np.isfinite(x)).any(axis=0)) if is_discrete else ():
-            counts, scores = (table[:, j % table.shape[1]] for table in far_counts())
-            x[:, j] = np.where(
-                np.isfinite(x[:, j]), x[:, j], counts[scores[:-1].searchsorted(z[:, j])]
-            )
         return np.clip(np.where(np.isnan(x), np.where(z > 0, high, low), x), low, high)
-
-    return from_scores
-
-
-def _table(given: Any) -> Map:
-    """Quantiles of a discrete distribution, looked up among its first few thousand values."""
-    values = given.ppf(1e-15) + np.arange(4096.0)
-    cdf, beyond = given.pmf(values).cumsum(), _quantiles(given)
-
-    def from_scores(z: np.ndarray) -> np.ndarray:
-        rows = np.searchsorted(cdf, special.ndtr(z))
-        x, is_beyond = (
-            values[np.minimum(rows, values.size - 1)],
-            (rows == values.size) | (abs(z) > 6),
-        )
-        x[is_beyond] = beyond(z[is_beyond, None]).ravel() if is_beyond.any() else 0
-        return x
 
     return from_scores
 
@@ -320,4 +293,12 @@ def _dirichlet(alpha: np.ndarray) -> Block:
         powers = (alpha - 1) * np.log(np.maximum(x, 1 / _LARGEST))
         return np.where(is_inside, powers.sum(axis=1) - log_beta, -np.inf)
 
-    return _through_scores(alpha.size - 1, values, log_density)
+    def coordinates(x: np.ndarray) -> np.ndarray:
+        x = np.maximum(x, 1 / _LARGEST)
+        remaining = x[:, ::-1].cumsum(axis=1)[:, ::-1]
+        below = special.betainc(alpha[:-1], later, x[:, :-1] / remaining[:, :-1])
+        above = special.betainc(later, alpha[:-1], remaining[:, 1:] / remaining[:, :-1])
+        tail = np.maximum(np.minimum(below, above), 1 / _LARGEST)
+        return np.where(below < above, 1, -1) * special.ndtri(tail)
+
+    return replace(_through_scores(alpha.size - 1, values, log_density), coordinates=coordinates)

@@ -8,6 +8,7 @@ import numpy as np
 
 from nsmc_lib.checks import ModelError
 from nsmc_lib.model.blocks import Block, unchanged, uniform
+from nsmc_lib.model.cube import interchangeable
 from nsmc_lib.model.periodic import circles_of
 from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
 from nsmc_lib.model.python_density import PythonDensity
@@ -90,6 +91,11 @@ def check_prior(model: Model | Space) -> None:
             "SciPy distributions or a UnitCube need no density, and allow counts and derived "
             "parameters."
         )
+
+
+def sorted_parameters(model: Model | Space) -> int:
+    """How many of a `UnitCube`'s coordinates its transform sorts: the largest such group, or 0."""
+    return max(map(len, interchangeable(space_of(model))), default=0)
 
 
 def _spaces_of(model: Model | Space) -> Spaces:

@@ -49,6 +49,7 @@ def flattened(block: Block, draws: np.ndarray) -> Block:
         lambda z: block.log_density(plane(z)),
         values=plane,
         is_normalised=False,
+        coordinates=lambda x: x[:, plane.free],
     )
 
 
