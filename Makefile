@@ -16,7 +16,7 @@ STALE := another-python
 endif
 endif
 
-.PHONY: another-python figures reference lab test book notebooks bench clean-store
+.PHONY: another-python figures reference lab test recipes book notebooks bench clean-store
 
 figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
@@ -33,6 +33,9 @@ test: .venv/has-dev
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
+
+recipes: .venv-recipes/installed
+	.venv-recipes/bin/python -m pytest docs/test_recipes.py $(ARGS)
 
 book: .venv/has-book
 	rm -rf site
@@ -51,6 +54,9 @@ clean-store:
 .venv/has-core: pyproject.toml constraints.txt $(STALE)
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 15) or sys.exit( \
 		"The pinned packages need Python 3.11 to 3.14: name one, as in make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import platform, sys; sys.version_info < (3, 14) or \
+		(sys.platform, platform.machine()) != ("darwin", "x86_64") or sys.exit( \
+		"An Intel Mac needs Python 3.11 to 3.13: name one, as in make PYTHON=python3.13")'
 	$(if $(STALE),$(PYTHON) -m venv --clear .venv)
 	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv .venv
 	@echo "Installing the pinned packages into .venv: about a minute the first time."
@@ -66,4 +72,10 @@ clean-store:
 .venv-particles/installed:
 	$(PYTHON) -m venv .venv-particles
 	.venv-particles/bin/python -m pip install --disable-pip-version-check --quiet particles==0.4
+	@touch $@
+
+# Today's anesthetic needs an older pandas than the pinned one.
+.venv-recipes/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-recipes
+	.venv-recipes/bin/python -m pip install --disable-pip-version-check --quiet --editable ".[recipes]"
 	@touch $@

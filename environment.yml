@@ -4,8 +4,15 @@ name: nsmc
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11,<3.15
+  - python=3.11  # one version: Binder reads no range, and Intel Macs have no wheels for 3.14
   - pip
   - pip:
       - --constraint constraints.txt
+      - jupyterlab
+      - numpy
+      - scipy
+      - matplotlib
+      - seaborn
+      - papermill
+      - nbval
       - --editable .[dev]

@@ -46,6 +46,8 @@ CONTENTS = {
         "docs/notation",
         "docs/paper-map",
         "docs/api",
+        "docs/priors",
+        "docs/workers",
         "docs/samplers",
         "docs/method",
         "docs/notebook-helpers",

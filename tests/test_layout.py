@@ -38,6 +38,7 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         ("nsmc_lib.result", "_plan"),
         ("nsmc_lib.result", "_diagnostics"),
         ("nsmc_lib.report.page", "_repr_markdown_"),  # IPython's protocol
+        ("nsmc_lib.system.pool", "_exit"),  # os._exit
     }
 
 

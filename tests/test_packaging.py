@@ -36,7 +36,8 @@ def test_every_dependency_is_pinned_once_to_a_version_that_it_allows(system, mac
     pins = {pin.name: str(pin.specifier).removeprefix("==") for pin in listed}
     assert len(pins) == len(listed)
     assert (pins["numba"] == "0.62.1") == ((system, machine) == ("darwin", "x86_64"))
-    for text in PROJECT["dependencies"] + [text for extra in EXTRAS.values() for text in extra]:
+    extras = [text for name in EXTRAS.keys() - {"recipes"} for text in EXTRAS[name]]
+    for text in PROJECT["dependencies"] + extras:
         requirement = Requirement(text)
         if requirement.name != PROJECT["name"]:
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
@@ -44,8 +45,11 @@ def test_every_dependency_is_pinned_once_to_a_version_that_it_allows(system, mac
 
 def test_conda_installs_what_make_test_installs():
     python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    assert set(SpecifierSet(PROJECT["requires-python"])) <= set(Requirement(python).specifier)
-    assert pip["pip"] == ["--constraint constraints.txt", "--editable .[dev]"]
+    version = re.fullmatch(r"python=(3\.\d+)", python)[1]  # the only form that Binder reads
+    assert version in SpecifierSet(PROJECT["requires-python"] + ",<3.14")  # for Intel Macs
+    first, *listed, last = pip["pip"]
+    assert (first, last) == ("--constraint constraints.txt", "--editable .[dev]")
+    assert listed == ["jupyterlab", "numpy", "scipy", "matplotlib", "seaborn", "papermill", "nbval"]
     makefile = (ROOT / "Makefile").read_text()
     assert "--constraint constraints.txt" in makefile and "test: .venv/has-dev\n" in makefile
 
@@ -75,6 +79,34 @@ def test_make_replaces_an_environment_of_another_python_and_refuses_one_without_
     assert "venv --clear" in make("-n", "figures", "PYTHON=./python3.15").stdout
     assert "need Python 3.11 to 3.14" in make("figures", "PYTHON=./python3.15").stderr
     assert (tmp_path / ".venv/has-core").exists()
+
+
+def test_make_refuses_python_3_14_on_an_intel_mac(tmp_path):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    pretence = (
+        "import platform, sys; sys.version_info, sys.platform = (3, 14), 'darwin'; "
+        "platform.machine = lambda: 'x86_64'; exec(sys.argv[2])"
+    )
+    (tmp_path / "mac").write_text(f'#!/bin/sh\nexec "{sys.executable}" -c "{pretence}" "$@"\n')
+    (tmp_path / "mac").chmod(0o755)
+    made = subprocess.run(["make", "PYTHON=./mac"], cwd=tmp_path, capture_output=True, text=True)
+    assert "Intel Mac needs Python 3.11 to 3.13" in made.stderr
+
+
+def test_numba_is_held_below_its_next_release():
+    (numba,) = (Requirement(text) for text in PROJECT["dependencies"] if text.startswith("numba"))
+    pinned = re.search(r"numba==0\.(\d+)", (ROOT / "constraints.txt").read_text())[1]
+    assert f"0.{int(pinned) + 1}" not in numba.specifier
+
+
+def test_the_workflow_runs_each_target_with_actions_that_use_node_24():
+    jobs = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text())["jobs"]
+    steps = [step for job in jobs.values() for step in job["steps"]]
+    assert {step.get("run") for step in steps} >= {"make test", "make recipes", "make book"}
+    first = {"actions/checkout": 5, "actions/setup-python": 6, "actions/upload-artifact": 6}
+    for action, version in (step["uses"].split("@v") for step in steps if "uses" in step):
+        assert int(version) >= first[action]
 
 
 def sources():

@@ -7,6 +7,7 @@ from typing import Any
 
 from nsmc_lib.batch.job import Chunk, Job
 from nsmc_lib.batch.store import code_version
+from nsmc_lib.system.threads import one_thread
 
 TIMEOUT_SECONDS = 5
 _REMEDY = "install the same nsmc-lib, NumPy, SciPy and Numba on every worker"
@@ -53,7 +54,8 @@ def connect(address: str, on_waiting: Callable[[str], None] | None = None) -> It
 def run_checked(version: str, job: Job, start: int, stop: int, seconds: float) -> Chunk:
     """`job.run`, on a worker that may have joined since `connect` looked."""
     _check_version("A worker", code_version(), version)
-    return job.run(start, stop, seconds)
+    with one_thread:
+        return job.run(start, stop, seconds)
 
 
 def _check_version(who: str, theirs: str, ours: str) -> None:

@@ -7,32 +7,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
-from joblib.externals import loky
-from threadpoolctl import threadpool_limits
-
 from nsmc_lib.batch import cluster
 from nsmc_lib.batch.job import Chunk, Job
 from nsmc_lib.batch.ledger import Ledger
 from nsmc_lib.batch.store import Store, code_version
+from nsmc_lib.system.pool import WORKER_ENVIRONMENT as WORKER_ENVIRONMENT
+from nsmc_lib.system.pool import possible_width, process_pool
 from nsmc_lib.system.progress import Progress
+from nsmc_lib.system.threads import one_thread
 
 CHUNK_SECONDS = 1.0  # the most work that an interruption loses, unless one replicate takes longer
 _MOST_DEATHS = 2
-WORKER_ENVIRONMENT = {
-    # The workers fill the cores, so threads within one would only compete.
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "VECLIB_MAXIMUM_THREADS": "1",
-    # Otherwise glibc hands each population back to the system, and faults it in again.
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_TRIM_THRESHOLD_": str(2**27),
-}
 
 Submit = Callable[[Job, int, int, float], Future[Chunk]]
 Piece = tuple[Ledger, range]
-# Kept warm between experiments. Loky's own reusable pool would break a reader's `joblib.Parallel`.
-_POOLS: dict[int, loky.ProcessPoolExecutor] = {}
+_POOLS: dict[int, Any] = {}  # kept warm between experiments
 
 
 def run_jobs(
@@ -95,14 +84,14 @@ def _count(ledgers: list[Ledger]) -> str:
 
 @contextlib.contextmanager
 def _locally(workers: int) -> Iterator[tuple[Submit, int]]:
-    if workers == 1:
-        with threadpool_limits(1):  # as in a pool, since threads can change a sum's last digit
+    if possible_width(workers) == 1:
+        with one_thread:  # as in a pool
             yield _run_here, 1
         return
     if workers not in _POOLS:
         while _POOLS:
             _POOLS.popitem()[1].shutdown()
-        _POOLS[workers] = loky.ProcessPoolExecutor(workers, timeout=60, env=WORKER_ENVIRONMENT)
+        _POOLS[workers] = process_pool(workers, idle_seconds=60)
     try:
         yield functools.partial(_POOLS[workers].submit, Job.run), workers
     except BaseException:

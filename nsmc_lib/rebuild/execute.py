@@ -47,7 +47,7 @@ def execute(
             progress_bar=False,
             request_save_on_cell_execute=False,
             start_timeout=180,
-            kernel_manager_class=_kernel_manager(environment, log, on_kernel),
+            kernel_manager_class=kernel_manager(environment, log, on_kernel),
             on_cell_execute=lambda cell, cell_index: code_cells.append(cell.source),
         )
     except papermill.PapermillExecutionError as error:
@@ -72,9 +72,11 @@ def _literal(path: Path) -> str:
     return str(path).replace("{", "{{").replace("}", "}}")
 
 
-def _kernel_manager(
+def kernel_manager(
     environment: dict[str, str], log: Path, on_kernel: Callable[[int], None]
 ) -> type[AsyncKernelManager]:
+    """Starts a kernel of this interpreter. The folder of its `log` must be private to the run."""
+
     class ThisInterpreter(AsyncKernelManager):
         @property
         def kernel_spec(self) -> KernelSpec:

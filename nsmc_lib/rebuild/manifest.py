@@ -7,7 +7,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import joblib
+import loky
 import psutil
 from filelock import FileLock
 
@@ -20,7 +20,7 @@ PACKAGES = [
     "numpy",
     "scipy",
     "numba",
-    "joblib",
+    "loky",
     "pandas",
     "matplotlib",
     "seaborn",
@@ -78,7 +78,7 @@ def hardware() -> Record:
     return {
         "system": f"{platform.system()} {platform.machine()}",
         "processor": _processor(),
-        "cores": joblib.cpu_count(),
+        "cores": loky.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9, 1),
     }
 

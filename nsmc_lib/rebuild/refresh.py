@@ -8,11 +8,10 @@ import tempfile
 from pathlib import Path
 
 import nbformat
-from jupyter_client.kernelspec import KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
+from nsmc_lib.rebuild.execute import kernel_manager
 from nsmc_lib.report import locations
 from nsmc_lib.system.files import write_atomically
 
@@ -42,15 +41,17 @@ def refresh(path: Path) -> None:
 
 
 def _execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
-    # With no folders to search, "python3" can only mean the interpreter that is running.
-    specs = KernelSpecManager(kernel_dirs=[])
-    kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=specs)
-    client = NotebookClient(notebook, kernel, record_timing=False, coalesce_streams=True)
     with tempfile.TemporaryDirectory() as output:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("NSMC_")}
         environment |= {"NSMC_OUTPUT_DIR": output, "NSMC_PROGRESS_FILE": f"{output}/progress"}
         environment.pop("MPLBACKEND", None)  # any backend but the kernel's own shows no figures
-        client.execute(cwd=str(folder), env=environment, cleanup_kc=True)
+        NotebookClient(
+            notebook,
+            kernel_name="python3",
+            kernel_manager_class=kernel_manager(environment, Path(output, "log"), lambda pid: None),
+            record_timing=False,
+            coalesce_streams=True,
+        ).execute(cwd=str(folder))
 
 
 def main(arguments: list[str] | None = None) -> None:

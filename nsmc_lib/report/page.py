@@ -37,8 +37,11 @@ class Page:
         if not path.exists():
             self.say(f"`{path.name}` has not been built.")
             return
-        link = Path(os.path.relpath(path, self._folder)).as_posix()
-        self._parts.append(f"![{description}]({quote(link)})")
+        try:
+            link = quote(Path(os.path.relpath(path, self._folder)).as_posix())
+        except ValueError:  # on Windows, no path leads from one drive to another
+            link = path.resolve().as_uri()
+        self._parts.append(f"![{description}]({link})")
         show_picture(path, description)
 
 
@@ -47,4 +50,4 @@ def show_picture(path: Path, description: str) -> None:
         preview, png = picture.convert("RGB"), io.BytesIO()
     preview.thumbnail(_PREVIEW)
     preview.quantize(method=pillow.Quantize.FASTOCTREE).save(png, "png", optimize=True)
-    display(Image(png.getvalue(), alt=description))
+    display(Image(png.getvalue(), metadata={"alt": description}))  # IPython 7 has no `alt`

@@ -1,1 +1,1 @@
-"""What the library asks of the machine: files, worker processes and a line of progress."""
+"""What the library asks of the machine: files, processes, threads, time and a line of progress."""

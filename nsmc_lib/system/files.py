@@ -1,8 +1,16 @@
 """Writing a file so that a reader, or a crash, finds the old one or the new one, whole."""
 
 import os
+import time
 import uuid
 from pathlib import Path
+
+# Windows can't replace a file that is open. A viewer or a virus scanner usually soon lets go.
+_PAUSES = [0.01 * 2**k for k in range(8)]  # seconds: 2.5 in all
+
+
+class FileHeldError(PermissionError):
+    """The old file could not be replaced, and is whole. A later try may succeed."""
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -11,8 +19,23 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             partial.write_bytes(content.encode() if isinstance(content, str) else content)
-            os.replace(partial, path)
+            refusal = _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
+    if refusal:
+        advice = f"{refusal.strerror}. If another program has the file open, close it"
+        raise FileHeldError(refusal.errno, advice, str(path))
+
+
+def _replace(partial: Path, path: Path) -> PermissionError | None:
+    for pause in (0, *_PAUSES):
+        if pause:
+            time.sleep(pause)
+        try:
+            os.replace(partial, path)
+            return None
+        except PermissionError as error:
+            refusal = error
+    return refusal

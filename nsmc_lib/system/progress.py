@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,14 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
 
 
+class _Line(tqdm):
+    # tqdm's own lock is multiprocessing's, after which a reader's `set_start_method` would raise.
+    _lock = threading.RLock()
+
+
 def text_line(file: Any, **options: Any) -> tqdm:
     """A line that `set_description_str` rewrites, and `close` removes."""
-    return tqdm(file=file, bar_format="{desc}", leave=False, position=0, miniters=0, **options)
+    return _Line(file=file, bar_format="{desc}", leave=False, position=0, miniters=0, **options)
 
 
 class Progress(contextlib.AbstractContextManager):

@@ -1,64 +1,111 @@
 """The likelihood at a batch of points: here, on a pool of processes, or on a reader's executor."""
 
 import concurrent.futures as futures
+import contextlib
 import math
+import numbers
 import os
 import pickle
 import time
 import uuid
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
 import numpy as np
-from joblib.externals import loky
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.space import Space
+from nsmc_lib.system.pool import possible_width, process_pool
+from nsmc_lib.system.threads import one_thread
 
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # No process is started until the likelihood has taken as long as that would, unless it is slow.
 _START_SECONDS, _BYTES_A_SECOND, _SLOW = 1.5, 2e7, 2e-4
 _LONG_TASK = 0.2  # seconds. Longer work is cut finer, in case some points cost more than others.
+_N_TIMED = 3  # first pieces, of which the quickest counts: a first call may compile
+# Seconds for which a worker is kept from taking another task, if it lacks the model or has it.
+_SHORT_HOLD, _LONG_HOLD = 0.05, 0.3
 _MODELS: dict[str, Space] = {}  # in a worker: those it has been sent, the latest last
 _MODELS_KEPT = 4
+_SHARED: dict[str, Space] = {}  # those that this process's own threads evaluate
+_PROCESS = uuid.uuid4().hex  # with its id, this tells a process from all others on any machine
 Answer = tuple[np.ndarray, float]  # values, and the seconds they took
 
 
 class Workers:
-    """A batch goes out only if that is quicker than computing it here."""
+    """A batch goes out only if that is quicker than computing it here.
 
-    def __init__(self, space: Space, vectorized: bool, workers: int | futures.Executor) -> None:
-        self._space, self._vectorized = space, vectorized
+    Until `close`, this process has one BLAS thread, like each worker. `on_timed` is told once, and
+    early, the seconds that a call takes, divided by the number of workers.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        vectorized: bool,
+        workers: int | futures.Executor,
+        *,
+        on_timed: Callable[[float], None] | None = None,
+    ) -> None:
+        _check_kind(workers)
+        self._space, self._vectorized, self._on_timed = space, vectorized, on_timed
         self._executor: Any = workers if hasattr(workers, "submit") else None
         self._is_ours = self._executor is None
-        self._width = checks.count("workers", workers, 1) if self._is_ours else _width_of(workers)
+        if self._is_ours:
+            self._width = possible_width(checks.count("workers", workers, 1))
+        else:
+            self._width = _width_of(workers)
         self._token, self._starting = uuid.uuid4().hex, list[futures.Future]()
         self._seconds, self._pace, self._delay = 0.0, math.inf, 0.0
         self._delays: list[float] = []
         self._is_serial = self._is_ours and self._width == 1
-        self._parcel: Any = space
-        if not (self._is_serial or isinstance(workers, futures.ThreadPoolExecutor)):
+        self._n_to_time = _N_TIMED if on_timed else int(self._is_ours and not self._is_serial)
+        self._parcel = b""
+        if isinstance(workers, futures.ThreadPoolExecutor):
+            _SHARED[self._token] = space
+        elif not self._is_serial:
             try:
                 self._parcel = cloudpickle.dumps(_for_a_worker(space))
                 pickle.loads(self._parcel)
             except Exception as error:
                 raise _cannot_be_sent(error) from error
+        self._limit = contextlib.ExitStack()
+        self._limit.enter_context(one_thread)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         # A matrix product's last digit can depend on the number of rows. So a vectorised
         # likelihood gets the same pieces whatever the workers.
         n = x.shape[1]
         n_pieces = max(min(n // 16, 8), n // 256, 1) if self._vectorized else n
-        edges = np.arange(n_pieces + 1) * n // n_pieces
-        if self._pace == math.inf and self._is_ours and not self._is_serial:
-            self._pace = 0.0  # so the first piece stays here, and shows how slow the likelihood is
-            first = self._in_pieces(x[:, : edges[1]], edges[:2])
-            if n_pieces == 1:
-                return first
-            return np.append(first, self._in_pieces(x[:, edges[1] :], edges[1:] - edges[1]))
-        return self._in_pieces(x, edges)
+        edges, parts = np.arange(n_pieces + 1) * n // n_pieces, []
+        while self._n_to_time and edges.size > 1:
+            parts.append(self._timed(x[:, edges[0] : edges[1]]))
+            edges = edges[1:]
+        if edges.size > 1:
+            parts.append(self._in_pieces(x[:, edges[0] :], edges - edges[0]))
+        return np.concatenate(parts)
+
+    def close(self) -> None:
+        with self._limit:
+            if self._is_ours and self._executor:
+                self._executor.shutdown(kill_workers=True)
+            _MODELS.pop(self._token, None)
+            _SHARED.pop(self._token, None)
+
+    def _timed(self, x: np.ndarray) -> np.ndarray:
+        """One piece alone shows how slow the likelihood is. No pool is started for it."""
+        edges = np.array([0, x.shape[1]])
+        values, seconds = (
+            _evaluate(self._space, x, edges) if self._is_ours else self._send(x, edges)
+        )
+        self._seconds, self._pace = self._seconds + seconds, min(self._pace, seconds / x.shape[1])
+        self._n_to_time -= 1
+        if self._on_timed and not self._n_to_time:
+            self._on_timed(self._pace / self._width)
+        return values
 
     def _in_pieces(self, x: np.ndarray, edges: np.ndarray) -> np.ndarray:
         if self._should_send(n := x.shape[1]):
@@ -70,21 +117,14 @@ class Workers:
         self._seconds, self._pace = self._seconds + seconds, seconds / n
         return values
 
-    def close(self) -> None:
-        if self._is_ours and self._executor:
-            self._executor.shutdown(kill_workers=True)
-        _MODELS.pop(self._token, None)
-
     def _should_send(self, n: int) -> bool:
         if self._is_serial:
             return False
-        n_bytes = len(self._parcel) if isinstance(self._parcel, bytes) else 0
-        start_up = _START_SECONDS + n_bytes / _BYTES_A_SECOND
+        start_up = _START_SECONDS + len(self._parcel) / _BYTES_A_SECOND
         if self._is_ours and self._seconds < (start_up if self._pace < _SLOW else 0.02):
             return False
         if self._executor is None:
-            # Not loky's reusable pool, which joblib may be using.
-            self._executor = loky.ProcessPoolExecutor(self._width, env=dict.fromkeys(_THREADS, "1"))
+            self._executor = process_pool(self._width)
             self._starting = [self._executor.submit(_wake) for _ in range(self._width)]
         is_ready = all(future.done() for future in self._starting)
         return n * self._pace > (3 * self._delay if is_ready else 0.5)
@@ -94,29 +134,41 @@ class Workers:
         n_tasks = min(self._width * (4 if is_long else 1), edges.size - 1)
         cuts = np.arange(n_tasks + 1) * (edges.size - 1) // n_tasks
 
-        def submit(task: int, parcel: Any = None) -> futures.Future:
+        def submit(task: int, with_model: bool = False) -> futures.Future:
             own = edges[cuts[task] : cuts[task + 1] + 1]
             points, own = (
                 x[:, own[0] : own[-1]],
                 (own if self._vectorized else own[[0, -1]]) - own[0],
             )
-            return self._executor.submit(_work, self._token, parcel, points, own)
+            parcel = self._parcel if with_model else None
+            return self._submit(_work, self._token, parcel, points, own)
 
-        running = {submit(task): task for task in range(n_tasks)}
+        running: dict[futures.Future, int] = {}
         answers: dict[int, Answer] = {}
+        n_misses: Counter[int] = Counter()
         try:
+            running |= {submit(task): task for task in range(n_tasks)}
             while running:
+                missed = set()  # tasks whose worker has yet to see the model
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     task, answer = running.pop(future), future.result()
-                    if answer is None:  # that worker has yet to see the model
-                        running[submit(task, self._parcel)] = task
+                    if answer is None:
+                        missed.add(task)
                     else:
                         answers[task] = answer
-        except futures.BrokenExecutor as error:
-            raise RuntimeError(
-                "A worker died: the likelihood may have crashed, or run out of memory. With a "
-                "checkpoint, the same call goes on from here."
-            ) from error
+                n_misses.update(missed)
+                if any(n_misses[task] == 1 for task in missed):
+                    self._deliver()
+                # If the delivery went astray, a task takes the model with it.
+                running |= {submit(task, n_misses[task] > 1): task for task in missed}
+        except Exception as error:
+            # Dask's error for a task whose workers keep dying is no BrokenExecutor.
+            if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
+                raise RuntimeError(
+                    "A worker died: the likelihood may have crashed, or run out of memory. With a "
+                    "checkpoint, the same call goes on from here."
+                ) from error
+            raise
         finally:
             if self._is_ours:  # loky complains if it is stopped while it hands out a task
                 futures.wait(running, timeout=0.1)
@@ -130,6 +182,44 @@ class Workers:
         ]
         self._delay = min(*self._delays, 0.002 if len(self._delays) < 5 else 1.0)
         return np.concatenate([answers[task][0] for task in range(n_tasks)]), seconds
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> futures.Future:
+        # Dask would merge equal tasks, and hand back an old answer.
+        return self._executor.submit(_call, uuid.uuid4().hex, function, *arguments)
+
+    def _deliver(self) -> None:
+        """An executor can't address a worker. So those that have the model are kept busy."""
+        asked = [self._submit(_ask, self._token) for _ in range(self._width)]
+        lacking, sent = set(), []
+        for future in futures.as_completed(asked):
+            if (worker := future.result()) and worker not in lacking:
+                lacking.add(worker)
+                sent.append(self._submit(_keep, self._token, self._parcel, _LONG_HOLD))
+        for future in sent:
+            future.result()
+
+
+def _check_kind(workers: Any) -> None:
+    if isinstance(workers, type):
+        remedy = "Make an executor first, as in `with ProcessPoolExecutor(4) as executor`"
+    elif hasattr(workers, "get_executor"):
+        remedy = "For Dask, pass client.get_executor() of a Client"
+    elif hasattr(workers, "Get_rank"):
+        remedy = "For MPI, pass mpi4py.futures.MPIPoolExecutor()"
+    elif hasattr(workers, "submit"):
+        return
+    elif hasattr(workers, "map"):
+        remedy = "In place of a Pool pass its size, a ProcessPoolExecutor or an MPIPoolExecutor"
+    elif workers is None or isinstance(workers, numbers.Real) and workers < 0:
+        remedy = "For every core, pass os.cpu_count()"
+    elif isinstance(workers, numbers.Real):
+        return
+    else:
+        remedy = "An executor has a `submit` that returns a Future"
+    raise ValueError(
+        "workers must be a whole number of at least 1, or a concurrent.futures executor, not "
+        f"{workers!r}. {remedy}."
+    )
 
 
 def _for_a_worker(space: Space) -> Space:
@@ -156,25 +246,41 @@ def _cannot_be_sent(error: Exception) -> ModelError:
 
 
 def _evaluate(space: Space, x: np.ndarray, edges: np.ndarray) -> Answer:
-    began, ends = time.perf_counter(), edges.tolist()
-    parts = [space.log_likelihood(x[:, a:b]) for a, b in zip(ends, ends[1:], strict=False)]
-    return np.concatenate(parts), time.perf_counter() - began
+    with one_thread:  # also in a reader's executor, and for a library that was imported late
+        began, ends = time.perf_counter(), edges.tolist()
+        parts = [space.log_likelihood(x[:, a:b]) for a, b in zip(ends, ends[1:], strict=False)]
+        return np.concatenate(parts), time.perf_counter() - began
+
+
+def _call(label: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 def _wake() -> None:
     """Makes a new worker import the library."""
 
 
-def _work(
-    token: str, parcel: bytes | Space | None, x: np.ndarray, edges: np.ndarray
-) -> Answer | None:
-    if (space := _MODELS.get(token)) is None:
-        if parcel is None:
-            return None
+def _ask(token: str) -> tuple[str, int] | None:
+    """Who this worker is, if it lacks the model."""
+    has_model = token in _MODELS
+    time.sleep(_LONG_HOLD if has_model else _SHORT_HOLD)
+    return None if has_model else (_PROCESS, os.getpid())
+
+
+def _keep(token: str, parcel: bytes, hold: float = 0.0) -> None:
+    if token not in _MODELS:
         try:
-            space = _MODELS[token] = pickle.loads(parcel) if isinstance(parcel, bytes) else parcel
+            _MODELS[token] = pickle.loads(parcel)
         except Exception as error:
             raise _cannot_be_sent(error) from error
         for old in list(_MODELS)[:-_MODELS_KEPT]:
             _MODELS.pop(old, None)
-    return _evaluate(space, x, edges)
+    if hold:
+        time.sleep(hold)
+
+
+def _work(token: str, parcel: bytes | None, x: np.ndarray, edges: np.ndarray) -> Answer | None:
+    if parcel:
+        _keep(token, parcel)
+    space = _MODELS.get(token) or _SHARED.get(token)
+    return _evaluate(space, x, edges) if space else None

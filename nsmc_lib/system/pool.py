@@ -1,0 +1,64 @@
+"""The library's one kind of process pool. Its workers use one thread, and end with their parent."""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+import time
+import warnings
+
+import loky
+import psutil
+
+WORKER_ENVIRONMENT = {
+    # The workers fill the cores, so threads within one would only compete.
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+    # Otherwise glibc hands each population back to the system, and faults it in again.
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**27),
+}
+_WATCH_SECONDS = 0.5  # between a worker's looks at its parent
+
+
+def process_pool(width: int, idle_seconds: float | None = None) -> loky.ProcessPoolExecutor:
+    """Not loky's reusable pool, which a reader's own code may be using."""
+    return loky.ProcessPoolExecutor(
+        width,
+        timeout=idle_seconds,
+        env=WORKER_ENVIRONMENT,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+    )
+
+
+def possible_width(workers: int) -> int:
+    """One, with a warning, where Python allows no more."""
+    if workers == 1 or not multiprocessing.current_process().daemon:
+        return workers
+    warnings.warn(
+        f"workers={workers} is ignored: a worker of a multiprocessing.Pool, like any daemon, may "
+        "not start processes. Pass workers=1, or make the outer pool a "
+        "concurrent.futures.ProcessPoolExecutor.",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+    return 1
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed can't stop its workers, so each one watches for that."""
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
+        for child in psutil.Process().children(recursive=True):  # a likelihood's simulator, say
+            with contextlib.suppress(psutil.Error):
+                child.kill()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
