@@ -1,5 +1,7 @@
 """Priors that once gave a wrong evidence with no warning: each is right, or is refused."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from harness import assert_mean
@@ -149,6 +151,9 @@ UNSOUND = {
         lambda rng, n: rng.normal(size=(n, 2)) * (rng.random((n, 2)) < 0.8), normal
     ),
     "off the sphere": nsmc.Prior(directions, lambda x: np.zeros(len(x))),
+    "a band around a circle": nsmc.Prior(
+        lambda rng, n: directions(rng, n, 2), lambda x: inside(abs((x * x).sum(axis=1) - 1) < 0.05)
+    ),
     "another Dirichlet": nsmc.Prior(
         lambda rng, n: rng.dirichlet([2, 2, 2], n), simplex().log_density
     ),
@@ -175,6 +180,29 @@ def test_a_curved_surface_is_sound_but_has_no_estimate():
     check_prior(model := nsmc.Model(never, SPHERE))
     with pytest.raises(nsmc.ModelError, match="curved surface.*free parameters"):
         nsmc.estimate_evidence(model, seed=1)
+
+
+def test_an_object_that_imitates_scipys_is_examined_like_a_prior():
+    def model(prior):
+        imitation = SimpleNamespace(
+            rvs=lambda size, random_state: prior.sample(random_state, *size),
+            logpdf=prior.log_density,
+        )
+        return nsmc.Model(never, {"k": stats.poisson(2), "c": 1, "p": imitation})
+
+    assert full_rank_space(model(simplex())).ndim == 3
+    with pytest.raises(nsmc.ModelError, match=r"disagree: in the draws p\[0\]"):
+        check_prior(model(UNSOUND["a spike at zero"]))
+
+
+def test_shares_too_small_for_a_difference_are_sent_to_scipys_dirichlet():
+    prior = nsmc.Prior(
+        lambda rng, n: rng.dirichlet([0.1] * 4, n),
+        lambda x: inside((x > 0).all(axis=1), -0.9 * np.log(abs(x) + 1e-300).sum(axis=1)),
+    )
+    check_prior(model := nsmc.Model(never, prior))
+    with pytest.raises(nsmc.ModelError, match="stats.dirichlet"):
+        full_rank_space(model)
 
 
 def first_near_one(x):

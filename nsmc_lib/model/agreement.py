@@ -17,6 +17,8 @@ BAR = 6.5
 N_STEPS = 30
 # The share of the draws that shapes the proposals and the statistics. The rest start the chains.
 FITTING_SHARE = 0.25
+# Of those, this many mark where the draws lie. More would see a thinner band, and take longer.
+N_LANDMARKS = 500
 # A value that this share of the draws take has a probability of its own.
 ATOM = 0.02
 # Beyond this a float32 is always whole.
@@ -92,6 +94,11 @@ def _changes(
     for name, a, b in zip(names, before.T, after.T, strict=True):
         yield f"raise {name}", f"lower {name}", b - a
         yield f"widen the spread of {name}", f"narrow the spread of {name}", abs(b) - abs(a)
+    yield (
+        "carry the draws away from where other draws lie",
+        "carry the draws towards other draws",
+        _gaps(after, fitted[:N_LANDMARKS]) - _gaps(before, fitted[:N_LANDMARKS]),
+    )
     fitted /= np.maximum(np.abs(fitted).max(axis=1, keepdims=True) / 3, 1)  # tames the outliers
     if len(fitted) > 2 * len(names):
         variances, axes = np.linalg.eigh(fitted.T @ fitted / len(fitted))
@@ -106,6 +113,12 @@ def _changes(
         "carry the draws to lower densities",
         log_density(end) - log_density(start),
     )
+
+
+def _gaps(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    """The distance to the nearest. It grows if draws on a curved surface may leave it."""
+    least = ((landmarks * landmarks).sum(axis=1) - 2 * x @ landmarks.T).min(axis=1)
+    return np.sqrt(np.maximum(least + (x * x).sum(axis=1), 0))
 
 
 def _z(changes: np.ndarray, family: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from nsmc_lib.model.blocks import Block
 # error of float32 or of a singular matrix's root, or a true ridge: the density then decides.
 _ROUNDING, _THIN = 1e-13, 3e-6
 # Steps from a draw, as shares of the prior's width, at which to look for the edge of its support.
-_STEPS = 2.0 ** np.arange(-40, -3)
+_STEPS = 2.0 ** np.arange(-40, 0)
 # Of draws that fill a thin shell, about a quarter lie midway between its walls.
 _MOSTLY = 0.9
 _N_PROBED = 200

@@ -14,7 +14,7 @@ from nsmc_lib.checks import ModelError
 from nsmc_lib.model.agreement import disagreement
 from nsmc_lib.model.blocks import Block, repeated
 from nsmc_lib.model.periodic import circles_of
-from nsmc_lib.model.prior import Prior, Product
+from nsmc_lib.model.prior import Product
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.rank import Plane, flattened, is_on_a_surface
 from nsmc_lib.model.space import Space, columns_from
@@ -48,10 +48,11 @@ class Spaces:
 
     @cached_property
     def full_rank(self) -> Space:
-        blocks = [block.full_rank or block for block in self.own.blocks]
-        if isinstance(self._prior, Prior):
-            with _quietly():
-                blocks = [self._checked_for_rank()]
+        with _quietly():
+            blocks = [
+                self._examined[i].full_rank() if i in self._examined else block.full_rank or block
+                for i, block in enumerate(self.own.blocks)
+            ]
         if all(new is old for new, old in zip(blocks, self.own.blocks, strict=True)):
             return self.own
         space = self._of(blocks)
@@ -61,56 +62,71 @@ class Spaces:
 
     @cached_property
     def fault(self) -> str | None:
-        """How a `Prior`'s draws and density disagree."""
-        if not isinstance(self._prior, Prior):
-            return None
+        """How a reader's draws and density disagree."""
         with _quietly():
-            block, draws = self._flat
-            draws = draws[np.isfinite(block.log_density(draws))]
-            names: Sequence[str] = self.own.names
-            if isinstance(block.values, Plane):
-                names = [names[j] for j in block.values.free]
-            rng, is_full = np.random.default_rng(1), self.own.ndim <= MOST_FOR_A_PLANE
-            return disagreement(block, draws, names, rng, is_full) if draws.size else None
+            return next(filter(None, (each.fault() for each in self._examined.values())), None)
 
     @cached_property
-    def _flat(self) -> tuple[Block, np.ndarray]:
-        """A `Prior` in its free coordinates, and draws of them."""
-        (block,), rng, d = self.own.blocks, np.random.default_rng(0), self.own.ndim
-        seeks_plane = d <= MOST_FOR_A_PLANE
-        n = max(min(N_DRAWS, MOST_NUMBERS // d), FEWEST_DRAWS, 2 * d * seeks_plane)
-        draws = np.vstack([block.sample(rng, _BATCH) for _ in range(0, n, _BATCH)])
-        is_usable = np.isfinite(draws).all(axis=1) & (block.log_density(draws) > -np.inf)
-        if is_usable.mean() < 1 - STRAYS:
-            self.own.log_prior_of_draws(draws.T)  # raises
-        draws = draws[is_usable]
-        # Too few distinct draws would lie in a plane whatever their law.
-        if seeks_plane and len(np.unique(draws, axis=0)) > d:
-            block = flattened(block, draws)
-        return block, draws[:, block.values.free] if isinstance(block.values, Plane) else draws
-
-    def _checked_for_rank(self) -> Block:
-        block, draws = self._flat
-        if not np.ptp(draws, axis=0).any():
-            raise ModelError(
-                "The prior's draws are all the same, so the evidence is just the likelihood there."
-            )
-        if np.mean(block.log_density(draws) > -np.inf) < 1 - STRAYS:
-            raise ModelError(
-                "The prior's draws lie in a plane, but its density is zero within rounding of "
-                "them. Test the constraint with np.isclose. Or: " + _FREE_PARAMETERS
-            )
-        if is_on_a_surface(block, draws, np.random.default_rng(2)):
-            raise ModelError(
-                "The prior's draws lie on a curved surface or a grid, with fewer dimensions than "
-                "there are parameters, so no proposal can land on it. " + _FREE_PARAMETERS
-            )
-        return block
+    def _examined(self) -> dict[int, "_ReadersBlock"]:
+        """By position: a `Prior`, or each object in a list that only imitates SciPy's."""
+        found, end = {}, 0
+        for i, block in enumerate(self.own.blocks if self._prior else ()):
+            start, end = end, end + (block.natural or block).width
+            if not block.is_normalised:
+                found[i] = _ReadersBlock(block, self.own.names[start:end])
+        return found
 
     def _of(self, blocks: Sequence[Block]) -> Space:
         density = PythonDensity(self._model, prior := Product(blocks))
         ndim, names = sum(block.width for block in blocks), self.own.names
         return Space(ndim, names, prior.sample, density, density.to_parameters, blocks=prior.blocks)
+
+
+class _ReadersBlock:
+    """A reader's own draws and density, in their free coordinates."""
+
+    def __init__(self, block: Block, names: Sequence[str]) -> None:
+        rng, d = np.random.default_rng(0), block.width
+        self._seeks_plane = d <= MOST_FOR_A_PLANE
+        n = max(min(N_DRAWS, MOST_NUMBERS // d), FEWEST_DRAWS, 2 * d * self._seeks_plane)
+        draws = np.vstack([block.sample(rng, _BATCH) for _ in range(0, n, _BATCH)])
+        is_usable = np.isfinite(draws).all(axis=1) & (block.log_density(draws) > -np.inf)
+        if is_usable.mean() < 1 - STRAYS:
+            point = dict(zip(names, draws[is_usable.argmin()].tolist(), strict=True))
+            raise ModelError(f"The prior has zero density at one of its own draws: {point}")
+        draws = draws[is_usable]
+        # Too few distinct draws would lie in a plane whatever their law.
+        if self._seeks_plane and len(np.unique(draws, axis=0)) > d:
+            block = flattened(block, draws)
+        free = block.values.free if isinstance(block.values, Plane) else np.arange(d)
+        self._block, self._draws, self._names = (
+            block,
+            draws[:, free],
+            [names[j] for j in free.tolist()],
+        )
+
+    def fault(self) -> str | None:
+        draws = self._draws[np.isfinite(self._block.log_density(self._draws))]
+        if not draws.size:
+            return None
+        rng = np.random.default_rng(1)
+        return disagreement(self._block, draws, self._names, rng, self._seeks_plane)
+
+    def full_rank(self) -> Block:
+        if not np.ptp(self._draws, axis=0).any():
+            raise ModelError("The prior's draws are all the same. Give a fixed value as a number.")
+        if not np.all(self._block.log_density(self._draws) > -np.inf):
+            raise ModelError(
+                "The prior's draws lie in a plane, but its density is zero within rounding of some "
+                "of them. Test the constraint with np.isclose. For shares that may be tiny, use "
+                "stats.dirichlet. Or: " + _FREE_PARAMETERS
+            )
+        if is_on_a_surface(self._block, self._draws, np.random.default_rng(2)):
+            raise ModelError(
+                "The prior's draws lie on a curved surface or a grid, with fewer dimensions than "
+                "there are parameters, so no proposal can land on it. " + _FREE_PARAMETERS
+            )
+        return self._block
 
 
 @contextlib.contextmanager
