@@ -103,8 +103,9 @@ FULL_RANK = {
         lambda x: inside((np.diff(x) > 0).all(axis=1), normal(x)),
     ),
     "coarse float32": nsmc.Prior(
-        lambda rng, n: rng.normal(1000, 0.1, n).astype("f4"), stats.norm(1000, 0.1).logpdf
+        lambda rng, n: rng.normal(1000, 0.02, n).astype("f4"), stats.norm(1000, 0.02).logpdf
     ),
+    "three decimals": nsmc.Prior(lambda rng, n: rng.normal(size=n).round(3), normal),
     "picked from a list": nsmc.Prior(lambda rng, n: rng.choice(STORED, n), normal),
     "counts": nsmc.Prior(lambda rng, n: rng.poisson(4, n), stats.poisson(4).logpmf),
     "a count and a real": nsmc.Prior(

@@ -53,7 +53,9 @@ def disagreement(
             return f"in the draws {name} {kind}, but the density lets it move to values between"
 
     worst, finding = BAR, None
-    for up, down, change in _changes(block.log_density, start, end, fitting, names):
+    # Rounded draws repeat, and no chain starts at a landmark's value, so moves would near them.
+    n_landmarks = N_LANDMARKS if copies.size > (1 - ATOM) * len(draws) else 1
+    for up, down, change in _changes(block.log_density, start, end, fitting, names, n_landmarks):
         for z in (_z(np.sign(change), family), _z(np.tanh(change), family)):
             if abs(z) > worst:
                 worst, finding = abs(z), up if z > 0 else down
@@ -85,7 +87,12 @@ def _walked(
 
 
 def _changes(
-    log_density: Map, start: np.ndarray, end: np.ndarray, fitting: np.ndarray, names: Sequence[str]
+    log_density: Map,
+    start: np.ndarray,
+    end: np.ndarray,
+    fitting: np.ndarray,
+    names: Sequence[str],
+    n_landmarks: int,
 ) -> Iterator[tuple[str, str, np.ndarray]]:
     """For each statistic: what a rise means, what a fall means, and each chain's change."""
     centre, spread = np.median(fitting, axis=0), spread_of(fitting)
@@ -97,7 +104,7 @@ def _changes(
     yield (
         "carry the draws away from where other draws lie",
         "carry the draws towards other draws",
-        _gaps(after, fitted[:N_LANDMARKS]) - _gaps(before, fitted[:N_LANDMARKS]),
+        _gaps(after, fitted[:n_landmarks]) - _gaps(before, fitted[:n_landmarks]),
     )
     fitted /= np.maximum(np.abs(fitted).max(axis=1, keepdims=True) / 3, 1)  # tames the outliers
     if len(fitted) > 2 * len(names):
