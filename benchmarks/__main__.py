@@ -8,13 +8,23 @@ from pathlib import Path
 from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
 from nsmc_lib.rebuild import manifest
 
-PARTS = ("speed", "accuracy", "peers", "honesty", "coverage", "modes")
+PARTS = (
+    "speed",
+    "accuracy",
+    "peers",
+    "honesty",
+    "cross-check",
+    "start",
+    "coverage",
+    "modes",
+    "ablation",
+)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="default: all")
-    parser.add_argument("--seeds", type=int, help="default: 20 for accuracy, otherwise 10")
+    parser.add_argument("--seeds", type=int, help="default: 5 to 20, by part")
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's run")
     parser.add_argument("--model", action="append", help="one for the peers; default: all")
     arguments = parser.parse_args()
@@ -27,7 +37,7 @@ def main() -> None:
 
     from threadpoolctl import threadpool_limits
 
-    from benchmarks import accuracy, coverage, speed
+    from benchmarks import ablation, accuracy, coverage, few_calls, speed
 
     print(manifest.hardware(), manifest.versions(), sep="\n")
     measures = {
@@ -35,6 +45,9 @@ def main() -> None:
         "accuracy": lambda: accuracy.precision(arguments.seeds or 20),
         "peers": lambda: accuracy.of_peers(arguments.limit, arguments.model),
         "honesty": lambda: accuracy.honesty(arguments.seeds or 10),
+        "cross-check": lambda: accuracy.cross_check(arguments.seeds or 5),
+        "start": lambda: few_calls.measure(arguments.seeds or 20),
+        "ablation": lambda: ablation.measure(arguments.seeds or 5),
         "coverage": lambda: coverage.defaults(arguments.seeds or 10),
         "modes": lambda: coverage.second_modes(arguments.seeds or 10),
     }

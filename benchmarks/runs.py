@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from typing import Any
 
 import joblib
 import pandas as pd
@@ -12,11 +13,13 @@ import nsmc_lib as nsmc
 FIRST_SEED = 1001  # the method's settings were chosen with lower ones
 
 
-def _run(model: nsmc.Model, truth: float, seed: int, budget: int | None) -> dict[str, float]:
+def run(
+    model: nsmc.Model, truth: float, seed: int, budget: int | None, start: Any = None
+) -> dict[str, float]:
     warnings.simplefilter("ignore", RuntimeWarning)
-    start = time.process_time()
+    began = time.process_time()
     try:
-        found = nsmc.estimate_evidence(model, seed=seed, budget=budget)
+        found = nsmc.estimate_evidence(model, seed=seed, budget=budget, start=start)
     except nsmc.ConvergenceError:  # a refusal counts as a warning, and misses without bound
         return {"miss": -math.inf, "covered": False, "warned": True, "silent": False}
     miss, error = found.log_evidence - truth, found.log_evidence_error
@@ -24,9 +27,10 @@ def _run(model: nsmc.Model, truth: float, seed: int, budget: int | None) -> dict
         "miss": miss,
         "error": error,
         "calls": found.n_evaluations,
-        "seconds": time.process_time() - start,
+        "seconds": time.process_time() - began,
         "covered": abs(miss) <= 2 * error,
         "warned": bool(found.warnings),
+        "contradicted": any("on their own" in doubt for doubt in found.warnings),
         "silent": abs(miss) > 4 * error and not found.warnings,
     }
 
@@ -36,7 +40,7 @@ def repeat(
 ) -> pd.DataFrame:
     seeds = range(FIRST_SEED, FIRST_SEED + n_seeds)
     return pd.DataFrame(
-        joblib.Parallel(-1)(joblib.delayed(_run)(model, truth, s, budget) for s in seeds)
+        joblib.Parallel(-1)(joblib.delayed(run)(model, truth, s, budget) for s in seeds)
     )
 
 
@@ -47,6 +51,7 @@ def summary(runs: pd.DataFrame) -> dict[str, str]:
         "Reported error": f"{runs['error'].median():.3f}",
         "Covered": f"{runs['covered'].sum()} of {len(runs)}",
         "Warned": str(runs["warned"].sum()),
+        "By the cross-check": str(runs["contradicted"].eq(True).sum()),
         "Silently wrong": str(runs["silent"].sum()),
         "CPU seconds": f"{runs['seconds'].median():.1f}",
     }

@@ -94,16 +94,12 @@ def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_o
 
 
 def test_final_runs_that_find_nothing_are_refused(monkeypatch):
-    make_runs = procedure.make_runs
+    def empty_handed(explored, runs, rng, combine=procedure.combine):
+        runs.nested = [run._replace(log_term=-math.inf) for run in runs.nested]
+        runs.drawn = [run._replace(term=0.0) for run in runs.drawn]
+        return combine(explored, runs, rng)
 
-    def empty_handed(*arguments):
-        runs = make_runs(*arguments)
-        return runs._replace(
-            nested=[run._replace(log_term=-math.inf) for run in runs.nested],
-            drawn=[run._replace(term=0.0) for run in runs.drawn],
-        )
-
-    monkeypatch.setattr(procedure, "make_runs", empty_handed)
+    monkeypatch.setattr(procedure, "combine", empty_handed)
     with pytest.raises(nsmc.ConvergenceError, match="budget is too small"):
         nsmc.estimate_evidence(batched(lambda x: log_phi(x, 1), NORMAL), seed=1, budget=3000)
 
@@ -137,11 +133,11 @@ def test_a_prior_on_whole_numbers_is_seen_not_to_move():
     ],
 )
 def test_bad_final_runs_are_reported(monkeypatch, spoil, message):
-    def spoilt(*arguments, make_runs=procedure.make_runs):
-        runs = make_runs(*arguments)
-        return runs._replace(nested=[spoil(*each) for each in enumerate(runs.nested)])
+    def spoilt(explored, runs, rng, combine=procedure.combine):
+        runs.nested = [spoil(*each) for each in enumerate(runs.nested)]
+        return combine(explored, runs, rng)
 
-    monkeypatch.setattr(procedure, "make_runs", spoilt)
+    monkeypatch.setattr(procedure, "combine", spoilt)
     with pytest.warns(RuntimeWarning) as caught:
         nsmc.estimate_evidence(bump(), seed=1, budget=20_000)
     assert any(re.search(message, str(each.message)) for each in caught)
@@ -205,6 +201,7 @@ def test_save_and_load(estimate, tmp_path):
     loaded = nsmc.Estimate.load(tmp_path / "my fit")
     for field in fields(nsmc.Estimate):
         np.testing.assert_equal(getattr(loaded, field.name), getattr(doubtful, field.name))
+    assert loaded.summary().equals(doubtful.summary())
     assert loaded.names == estimate.names and repr(loaded) == repr(doubtful)
 
 
@@ -221,6 +218,22 @@ def test_format_2_still_opens():
     assert loaded.periods == {"θ": pytest.approx((0, 2 * math.pi))}
     assert loaded.importance_share > 0.9 and loaded.effective_sample_size > 100
     assert loaded.summary().loc["θ", "sd"] == pytest.approx(0.1, abs=0.02)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_what_an_older_format_lacks_is_nan_or_empty(version):
+    loaded = nsmc.Estimate.load(ROOT / f"tests/fixtures/estimate_v{version}.npz")
+    assert math.isnan(loaded.information_gain) and not loaded.log_likelihoods.size
+    assert np.isnan(loaded.summary()["mean_error"]).all() == (version == 1)
+
+
+def test_format_3_still_opens():
+    loaded = nsmc.Estimate.load(ROOT / "tests/fixtures/estimate_v3.npz")
+    np.testing.assert_allclose(loaded.log_likelihoods, log_phi(loaded.samples[:, 0]))
+    assert loaded.information_gain == pytest.approx((math.log(2) - 0.5) / 2, abs=0.1)
+    assert (
+        abs(loaded.summary().loc["μ", "mean"]) < 4.5 * loaded.summary().loc["μ", "mean_error"] < 0.3
+    )
 
 
 def test_a_file_that_cannot_be_read_says_why(estimate, tmp_path, monkeypatch):

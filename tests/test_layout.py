@@ -31,11 +31,16 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         (module, node.attr)
         for module, tree in TREES.items()
         for node in private(tree)
-        if ast.unparse(node.value) != "self" and node.attr not in ("_replace", "_asdict")
+        if ast.unparse(node.value) not in ("self", "super()")
+        and node.attr not in ("_replace", "_asdict")
     }
     assert reaches == {
         ("nsmc_lib.model.model", "_spaces"),
         ("nsmc_lib.result", "_plan"),
+        *(
+            ("nsmc_lib.evidence.estimate", n)
+            for n in ("_families", "_handover", "_handover_numbers")
+        ),
         ("nsmc_lib.result", "_diagnostics"),
         ("nsmc_lib.report.page", "_repr_markdown_"),  # IPython's protocol
         ("nsmc_lib.system.pool", "_exit"),  # os._exit

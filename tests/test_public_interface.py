@@ -22,7 +22,7 @@ SIGNATURES = {
     "Transition": "(move, tune=None)",
     "check_kernel": "(model, kernel, *, seed, n_particles=4000, n_steps=20)",
     "estimate_evidence": "(model, *, seed, target_error=None, budget=None, workers=1, "
-    "progress=None, checkpoint=None)",
+    "progress=None, checkpoint=None, start=None)",
     "compare_models": "(estimates)",
     "compare_samplers": "(model, n_particles, repeats=100, seed=1, kernel=None, n_steps=None, "
     "log_evidence=None, workers=1, progress=None, *, "
@@ -43,7 +43,8 @@ ATTRIBUTES = {
     "Schedule": "levels",
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
-    "plot_diagnostics to_arviz save load importance_share effective_sample_size periods",
+    "plot_diagnostics to_arviz save load importance_share effective_sample_size periods "
+    "log_likelihoods information_gain search",
 }
 ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
 

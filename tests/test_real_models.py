@@ -46,7 +46,7 @@ def test_a_mode_across_the_seam_is_one_mode(prior):
 
     model = nsmc.Model(log_likelihood, prior, vectorized=True, names=["a"], periodic=["a"])
     estimate = nsmc.estimate_evidence(model, seed=1, budget=30_000)
-    mean, sd, low, _, high = estimate.summary().loc["a"]
+    mean, sd, low, _, high, _ = estimate.summary().loc["a"]
     assert (
         abs(estimate.log_evidence - math.log(special.i0e(200))) < 4.5 * estimate.log_evidence_error
     )

@@ -16,9 +16,10 @@ import nsmc_lib as nsmc
 from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.calls.workers import Workers
 from nsmc_lib.evidence.constant import prior_constant
-from nsmc_lib.evidence.explore.exploration import explore
+from nsmc_lib.evidence.coordinates import Coordinates
+from nsmc_lib.evidence.explore.exploration import DONE, Exploration
 from nsmc_lib.evidence.proposal import Points
-from nsmc_lib.evidence.runs import Sizes, make_runs
+from nsmc_lib.evidence.runs import Runs, Sizes
 from nsmc_lib.model import space_of
 from nsmc_lib.samplers.kernels.mixture import Mixture
 from nsmc_lib.system.progress import Progress
@@ -35,13 +36,16 @@ def explored_with(proposal, prior):
     model = batched(lambda x: np.logaddexp(*log_phi(x, [-1.5, 1.5], 0.3).T), prior or stats.norm())
     space = space_of(model)
     calls = Calls(20_000, Workers(space, True, 1), None, Progress(False))
-    explored = explore(space, calls, np.random.default_rng(0), None)
+    explored, rng = Exploration(Coordinates(space, calls), None), np.random.default_rng(0)
+    while explored.stage != DONE:
+        explored.advance(rng)
     calls.budget = math.inf
     mean, width = PROPOSALS[proposal]
     mixture = Mixture(np.ones(1), np.full((1, 1), mean), np.full((1, 1, 1), width), 30)
     # The constant is wrong on purpose: only the runs' own estimate of it may count.
     spoilt = {"mixture": mixture, "prior_share": 0.01, "log_constant": -5.5 if prior else 0.0}
-    return explored._replace(proposal=explored.proposal._replace(**spoilt))
+    explored.fitter.proposal = explored.fitter.proposal._replace(**spoilt)
+    return explored
 
 
 @functools.cache
@@ -52,7 +56,9 @@ def terms(proposal, prior=None):
     def run(rng):
         calls = explored.coordinates.calls
         calls.expected = 0
-        runs = make_runs(explored, Sizes(8, 30, 1600), rng)
+        runs = Runs.planned(explored, Sizes(8, 30, 1600))
+        while not runs.is_done:
+            runs.advance(explored, rng)
         drawn = np.mean([one.term for one in runs.drawn]) * math.exp(explored.log_evidence - LOG_Z)
         return drawn, np.mean([math.exp(one.log_term - LOG_Z) for one in runs.nested])
 
@@ -112,10 +118,25 @@ def test_a_published_model_is_precise_within_its_budget(name):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("budget", [2600, 10_000, 30_000])
 @pytest.mark.parametrize("name", ["Rosenbrock", "galaxies", "three factors"])
-def test_with_too_few_calls_the_budget_holds_and_no_error_is_silently_false(name, budget):
+def test_with_far_too_few_calls_the_budget_holds_and_there_is_a_warning(name, budget):
+    estimate = nsmc.estimate_evidence(published_models.MODELS[name][0], seed=1, budget=budget)
+    assert estimate.n_evaluations <= budget and estimate.warnings
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["oxygen demand", "eight schools", "Pima"])
+def test_one_smooth_peak_at_a_small_budget_is_right_and_mostly_unwarned(name):
     model, truth, _ = published_models.MODELS[name]
-    estimate = nsmc.estimate_evidence(model, seed=1, budget=budget)
-    assert estimate.n_evaluations <= 1.02 * budget
-    assert (
-        estimate.warnings or abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error
-    )
+    estimates = [nsmc.estimate_evidence(model, seed=seed, budget=10_000) for seed in range(5)]
+    assert sum(bool(each.warnings) for each in estimates) <= 2
+    for each in estimates:
+        assert abs(each.log_evidence - truth) < 4.5 * each.log_evidence_error < 1
+        assert each.n_evaluations <= 10_000
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_sound_estimate_has_a_finite_error_even_if_no_pilot_got_there():
+    model, truth, _ = published_models.MODELS["Pima"]
+    estimate = nsmc.estimate_evidence(model, seed=1, budget=5000)
+    assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error < 2
+    assert not [doubt for doubt in estimate.warnings if "collapsed" in doubt]

@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from nsmc_lib.evidence.calls.counter import Calls, Lockstep
+from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.calls.lockstep import Lockstep
 from nsmc_lib.model.blocks import Block, standard_normal
 from nsmc_lib.model.prior import Product
 from nsmc_lib.model.space import Space
@@ -31,7 +32,7 @@ class Coordinates:
     def __init__(
         self, model: Space, calls: Calls, in_scores: bool = True, centre: np.ndarray | None = None
     ) -> None:
-        self.model, self.calls, self._in_scores = model, calls, in_scores
+        self.model, self.calls, self.in_scores, self.centre = model, calls, in_scores, centre
         self._own = Product(model.blocks)
         self._scored: list[tuple[Block, slice]] = []
         self._kept: list[tuple[Block, slice]] = []
@@ -52,7 +53,7 @@ class Coordinates:
         self.space = Space(model.ndim, model.names, self._sample, self, circles=model.circles)
 
     def centred_on(self, z: np.ndarray) -> Self:
-        return type(self)(self.model, self.calls, self._in_scores, self.to_model(z[:, None])[:, 0])
+        return type(self)(self.model, self.calls, self.in_scores, self.to_model(z[:, None])[:, 0])
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         x = self._turned(z, 1)

@@ -53,7 +53,9 @@ def error_parts(
         constant=abs(1 - carried) * math.sqrt(max(runs.constant_variance, 0)),
         beyond_cap=max(math.log((1 - brought_in) / (1 - beyond)), 0),
         further_walks=explored.rounds.growth,
-        unseen=math.hypot(1 / n_chains, UNSEEN_DRAW / math.sqrt(runs.sizes.n_draws)),
+        unseen=math.hypot(
+            bool(explored.pilots) / n_chains, UNSEEN_DRAW / math.sqrt(runs.sizes.n_draws)
+        ),
     )
 
 
@@ -61,7 +63,7 @@ def _share_beyond_cap(
     explored: Exploration, runs: Runs, carried: float, scale: float, log_evidence: float
 ) -> float:
     """The greatest of three measures, since small runs of NS-SMC mostly bring in too little."""
-    by_pilot = explored.uncovered if len(explored.pilots) > 1 else 0.0
+    by_pilot = explored.uncovered if explored.is_checked or explored.uncovered < 1 else 0.0
 
     log_sum = log_evidence + math.log(len(runs.nested))
     own_log_sum = normalise(np.array([run.log_evidence for run in runs.nested]))[1]

@@ -4,7 +4,7 @@ import io
 import json
 import math
 import os
-from collections import Counter
+import warnings
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ import numpy as np
 from nsmc_lib import checks
 from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.evidence import plots
+from nsmc_lib.evidence.error_of_means import mean_errors
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.system.files import write_atomically
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "nsmc_lib.Estimate"
 
 
@@ -45,9 +46,24 @@ class Estimate:
     levels: np.ndarray
     log_prior_masses: np.ndarray
     shell_shares: np.ndarray
-    importance_share: float = 0.0  # the defaults are for format 1, which has none of these
+    importance_share: float = 0.0  # the defaults are for formats that lack these
     effective_sample_size: float = math.nan
     periods: dict[str, tuple[float, float]] = field(default_factory=dict)
+    log_likelihoods: np.ndarray = field(default_factory=lambda: np.empty(0))
+    search: str = ""
+    # Samples with different labels here are independent.
+    _families: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    # What `start=` goes on from, as `evidence.state` packs it.
+    _handover: Any = None
+    _handover_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def information_gain(self) -> float:
+        """The Kullback-Leibler divergence of the posterior from the prior, in nats."""
+        if not self.log_likelihoods.size:
+            return math.nan
+        counts = self.weights > 0
+        return float(self.weights[counts] @ (self.log_likelihoods[counts] - self.log_evidence))
 
     def __repr__(self) -> str:
         error = self.log_evidence_error
@@ -62,12 +78,14 @@ class Estimate:
             lines.append(
                 f"Effective size of the posterior sample: {self.effective_sample_size:,.0f}"
             )
+        lines += [self.search] if self.search else []
         return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
 
     def summary(self) -> "pd.DataFrame":
         """The posterior mean, standard deviation and quantiles: a row for each parameter.
 
         An angle is cut open opposite its circular mean, so its interval may pass an end.
+        `mean_error` is the Monte Carlo error of the mean: infinite if too few points carry it.
         """
         import pandas as pd
 
@@ -78,7 +96,15 @@ class Estimate:
             columns[label] = np.quantile(
                 samples, p, axis=0, weights=self.weights, method="inverted_cdf"
             )
+        columns["mean_error"] = self._mean_errors(samples - mean)
         return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+
+    def _mean_errors(self, offsets: np.ndarray) -> np.ndarray:
+        families, inflation = self._families, 1.0
+        if not families.size:  # an older format
+            families = np.arange(len(offsets))
+            inflation = (self.weights @ self.weights * self.effective_sample_size) ** -0.5
+        return inflation * mean_errors(offsets, self.weights, families, self.log_evidence_error)
 
     def _unwrapped(self) -> np.ndarray:
         samples = self.samples.copy()
@@ -106,17 +132,33 @@ class Estimate:
         return plots.diagnostics(self.log_prior_masses, self.levels, self.shell_shares)
 
     def to_arviz(self, n: int = 4000, *, seed: checks.Seed = 0) -> Any:
-        """`draws` as one chain of ArviZ's posterior group, with the evidence as attributes."""
+        """`draws` as one chain of ArviZ's posterior group. Its attributes hold the rest."""
         arviz = plots.optional("arviz")
-        # ArviZ would silently drop a variable that is named after one of its dimensions.
+        # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
         names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
-        if twice := [name for name, times in Counter(names).items() if times > 1]:
-            raise ValueError(f"ArviZ keeps the name {twice[0][:-1]!r} for itself: choose another")
-        posterior = dict(zip(names, self.draws(n, seed=seed).T[:, None], strict=True))
+        names = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
+        if twice := [
+            own
+            for own, new in zip(self.names, names, strict=True)
+            if own != new and new in self.names
+        ]:
+            raise ValueError(f"ArviZ can't take the name {twice[0]!r}: choose another")
+        draws, doubts = self.draws(n, seed=seed), list(self.warnings)
+        if self.effective_sample_size < len(draws):
+            doubts.append(
+                f"These {len(draws):,} draws are worth only {self.effective_sample_size:,.0f} "
+                "independent ones. ArviZ can't see that, so its ESS and MCSE are too good."
+            )
+            warnings.warn(doubts[-1], RuntimeWarning, stacklevel=2)
+        posterior = dict(zip(names, draws.T[:, None], strict=True))
         is_old = arviz.__version__.startswith("0.")
         data = arviz.from_dict(posterior if is_old else {"posterior": posterior})
-        data.posterior.attrs["log_evidence"] = self.log_evidence
-        data.posterior.attrs["log_evidence_error"] = self.log_evidence_error
+        data.posterior.attrs.update(
+            log_evidence=self.log_evidence,
+            log_evidence_error=self.log_evidence_error,
+            effective_sample_size=self.effective_sample_size,
+            warnings="\n".join(doubts),
+        )
         return data
 
     def save(self, path: str | os.PathLike) -> None:
@@ -127,12 +169,12 @@ class Estimate:
         header |= {name: value for name, value in values.items() if name not in arrays}
         buffer = io.BytesIO()
         np.savez_compressed(buffer, header=json.dumps(header), **arrays)
-        write_atomically(Path(path), buffer.getvalue())
+        write_atomically(Path(path).expanduser(), buffer.getvalue())
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Estimate":
         """Read what `save` wrote, in this release or any earlier one."""
-        content = Path(path).read_bytes()
+        content = Path(path).expanduser().read_bytes()
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as file:
                 values = dict(file)
@@ -144,3 +186,12 @@ class Estimate:
         except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
             raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error
         raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade to read it")
+
+
+def handover_of(estimate: Estimate) -> tuple[Any, np.ndarray] | None:
+    """None if it was saved in a format that has none."""
+    return (estimate._handover, estimate._handover_numbers) if estimate._handover else None
+
+
+def families_of(estimate: Estimate) -> np.ndarray:
+    return estimate._families

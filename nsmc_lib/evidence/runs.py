@@ -36,6 +36,9 @@ FEWEST_DRAWS = 2
 MOST_EXTRA = 2
 # Free draws for a `Prior`'s constant: so many for each paid one, within those bounds.
 CONSTANT_MULTIPLE, CONSTANT_DRAWS = 2, (50_000, 2_000_000)
+# The cap is Z times the root of the number of draws, as in Ionides (2008). With no schedule NS-SMC
+# could not make up for it, so it is put at this log w, which is as good as none.
+NO_CAP = 300.0
 # The range of log w below the cap over which the weights' tail is measured.
 TAIL_RANGE = 2
 
@@ -53,6 +56,7 @@ class Nested(NamedTuple):
     log_term: float
     log_evidence: float  # its own estimate of all of Z
     log_prior_masses: np.ndarray
+    shell_log_evidences: np.ndarray
     n_chains: int
 
 
@@ -91,8 +95,9 @@ class Runs:
         plan = plan._replace(oversampling=first_draws)
         n_levels = max(int(np.searchsorted(_chain_costs(plan), room, side="right")) - 1, 0)
         plan = plan._replace(targets=plan.targets[:n_levels], moves=plan.moves[:n_levels])
-        if log_cap is None:  # Ionides's (2008) cap, which bounds the variance for little loss
-            log_cap = explored.log_evidence + math.log(sizes.n_draws) / 2
+        if log_cap is None:
+            log_reach = math.log(sizes.n_draws) / 2 if explored.pilots else NO_CAP
+            log_cap = explored.log_evidence + log_reach
         return cls(sizes, log_cap, plan, end)
 
     @property
@@ -144,9 +149,12 @@ def add_nested_runs(runs: Runs, explored: Exploration, rng: np.random.Generator)
         result = ns_smc(coordinates.space, Schedule(runs.plan), n_chains, seed=rng)
         judged = points_of(result).thinned(POINTS_JUDGED, rng)
         points = explored.fitter.proposal.beyond(judged, runs.log_cap)
-        masses = np.append(result.log_prior_masses, np.full(n_levels, -np.inf))[: n_levels + 1]
+        masses, shells = (
+            np.append(values, np.full(n_levels, -np.inf))[: n_levels + 1]  # if it died out
+            for values in (result.log_prior_masses, result.shell_log_evidences)
+        )
         kept = points.thinned(POINTS_KEPT // sizes.n_runs + 1, rng)
-        return Nested(kept, points.log_total, result.log_evidence, masses, n_chains)
+        return Nested(kept, points.log_total, result.log_evidence, masses, shells, n_chains)
 
     seeds = rng.integers(2**63, size=(n_runs, 2))
     tasks = [functools.partial(run, np.random.default_rng(seed)) for seed in seeds]
@@ -157,7 +165,7 @@ def _draw(runs: Runs, explored: Exploration, n: int, rng: np.random.Generator) -
     calls, log_guess = explored.coordinates.calls, explored.log_evidence
     before, n_kept = calls.count, POINTS_KEPT // runs.sizes.n_runs + 1
     kept, total, squares, excess, slope = [], 0.0, 0.0, 0.0, 0.0
-    cap = math.exp(runs.log_cap - log_guess)
+    cap = math.sqrt(runs.sizes.n_draws)  # the tail is measured here even if nothing is capped
     for start in range(0, n, DRAWS_TOGETHER):
         points, n_prior = explored.fitter.proposal.draw(rng, min(DRAWS_TOGETHER, n - start))
         whole = np.exp(np.minimum(points.log_weights - log_guess, 100))

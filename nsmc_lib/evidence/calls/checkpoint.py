@@ -1,112 +1,182 @@
-"""A record of the likelihood's values, from which an interrupted estimate goes on.
+"""A file from which an interrupted estimate goes on.
 
-The seed and those values fix every choice. So a resumed run simply starts again, and is given
-the recorded values in place of calls.
+It holds the state after the last finished stage, and the likelihood's values since then. A resumed
+run takes up that state, and is given those values for as long as it asks for the same points. If
+another processor or version makes it ask for others, only the unfinished stage is repeated.
 """
 
-import io
 import json
 import os
+import shutil
 import time
+from collections import deque
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from nsmc_lib.evidence.calls import checkpoint_file
+from nsmc_lib.evidence.calls.checkpoint_file import Batch
+from nsmc_lib.evidence.calls.fingerprint import RANDOM_CALLS, Fingerprint
+from nsmc_lib.model.space import Space
 from nsmc_lib.system.files import write_atomically
 
-FORMAT = 1
-_KIND = "nsmc_lib.Checkpoint"
-_GROWTH, _SECONDS = 1.03, 60.0  # the file is rewritten once the record grows so much, or so late
-_SPOT_CHECKS = 4  # calls that are repeated, at each end of the record, to recognise the model
+# Within the final runs, the state is saved again once the calls have grown by this share, or so
+# many seconds have passed. More often would lose less on another processor, and write more.
+GROWTH, SECONDS = 0.1, 600.0
+# Recognising the model repeats at most this share of the calls so far, but at least so many.
+CHECK_SHARE, FEWEST_CHECKS = 0.05, 32
+
+
+class State(NamedTuple):
+    """As `evidence.state` packs it."""
+
+    tree: Any
+    numbers: np.ndarray
 
 
 class Checkpoint:
-    """`settings` must equal those in the file, if there is one."""
+    """`state` is None for a new run, and `count` is the number of calls that led to it."""
 
-    def __init__(self, path: str | os.PathLike, settings: dict[str, Any]) -> None:
-        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+    def __init__(
+        self,
+        path: str | os.PathLike,
+        settings: dict[str, Any],
+        model: Space,
+        evaluate: Callable[[np.ndarray], np.ndarray],
+        notice: Callable[[str], None],
+    ) -> None:
+        if not isinstance(path, str | os.PathLike) or Path(path).expanduser().is_dir():
             raise ValueError(f"checkpoint must be the path of a file, not {path!r}")
-        self._path, self._settings = Path(path), json.loads(json.dumps(settings))
-        self._batches: list[np.ndarray] = []
-        self._marks: list[float] = []  # of each batch's points
+        self._path = Path(path).expanduser().absolute()  # a likelihood may change the folder
+        self._settings = json.loads(json.dumps(settings))
+        self._model, self._evaluate, self._notice = model, evaluate, notice
+        self.state: State | None = None
+        self.count, self.is_format_1 = 0, False
+        self._fingerprint = Fingerprint.of_prior(model)
+        self._to_replay: deque[Batch] = deque()
+        self._replayed: list[Batch] = []  # from format 1, since `state`
+        self._valid_bytes: int | None = None  # where to cut the file before adding to it
+        self._saved_at, self._has_failed = time.monotonic(), False
         if self._path.exists():
             self._load()
-        self._n_recalled, self._n_loaded = 0, len(self._batches)
-        self._n_calls = self._n_saved = sum(batch.size for batch in self._batches)
-        self._saved_at = time.monotonic()
-        if not self._n_loaded:
-            self._write()  # so that a bad path fails before any work
+        if not (self._to_replay or self.state):
+            self.is_format_1, self._valid_bytes = False, None
+            write_atomically(self._path, self._opening())  # so that a bad path fails at once
 
-    def recall(self, x: np.ndarray, evaluate: Callable) -> np.ndarray | None:
-        """The next recorded values, which must be those of the columns of x. None past the end."""
-        if (index := self._n_recalled) == self._n_loaded:
+    def recall(self, x: np.ndarray, count: int) -> np.ndarray | None:
+        """The recorded values at the columns of x, if they come next after `count` calls."""
+        if not self._to_replay:
             return None
-        values = self._batches[index]
-        if values.size != x.shape[1] or not abs(self._marks[index] - _mark(x)) < 1e-6:
-            raise self._refusal("another prior, or another version of nsmc-lib")
-        if index in (0, self._n_loaded - 1):
-            best = np.argsort(values)[-_SPOT_CHECKS:]
-            if not np.allclose(evaluate(x[:, best]), values[best], rtol=1e-12, atol=1e-6):
-                raise self._refusal("another model: its likelihood gave other values")
-        self._n_recalled += 1
-        return values
+        if not self._to_replay[0].is_at(x):
+            self._part_ways(count)
+            return None
+        batch = self._to_replay.popleft()
+        if not self.is_format_1:
+            self._valid_bytes = batch.end
+            return batch.values
+        self._fingerprint.add(self._model, x, batch.values, count)
+        self._replayed.append(Batch(checkpoint_file.digest(x), batch.values, np.empty(0)))
+        if not self._to_replay:
+            self._recognise(count + batch.values.size)
+            self._convert()
+        return batch.values
 
-    def record(self, x: np.ndarray, values: np.ndarray) -> None:
-        self._marks.append(_mark(x))
-        self._batches.append(values)
-        self._n_calls += values.size
-        if self._n_calls > _GROWTH * self._n_saved or time.monotonic() > self._saved_at + _SECONDS:
-            self._write()
+    def record(self, x: np.ndarray, values: np.ndarray, count: int) -> None:
+        probes = self._fingerprint.add(self._model, x, values, count)
+        record = checkpoint_file.record(Batch(checkpoint_file.digest(x), values, probes))
+        try:
+            with self._path.open("ab") as file:
+                if self._valid_bytes is not None:
+                    file.truncate(self._valid_bytes)
+                    self._valid_bytes = None
+                file.write(record)
+        except OSError as error:
+            self._carry_on_after(error)
 
-    def close(self) -> None:
-        if sum(batch.size for batch in self._batches) > self._n_saved:
-            self._write()
+    def is_due(self, count: int) -> bool:
+        return count > (1 + GROWTH) * self.count or time.monotonic() > self._saved_at + SECONDS
 
-    def _write(self) -> None:
-        buffer, header = io.BytesIO(), {"kind": _KIND, "format": FORMAT, **self._settings}
-        sizes = [batch.size for batch in self._batches]
-        np.savez(
-            buffer,
-            header=json.dumps(header),
-            log_likelihoods=np.concatenate([np.empty(0), *self._batches]),
-            sizes=np.array(sizes, dtype=np.int64),
-            marks=np.array(self._marks[: len(sizes)]),  # Ctrl-C may fall between the two appends
-        )
-        write_atomically(self._path, buffer.getvalue())
-        self._n_saved, self._saved_at = sum(sizes), time.monotonic()
+    def save(self, state: State, count: int) -> None:
+        self.state, self.count, self._replayed = state, count, []
+        if not self._to_replay:  # until then, the file is further on than this run
+            self._rewrite()
+
+    def _rewrite(self) -> None:
+        records = b"".join(map(checkpoint_file.record, self._replayed))
+        self._saved_at = time.monotonic()
+        try:
+            write_atomically(self._path, self._opening() + records)
+            self._valid_bytes = None
+        except OSError as error:
+            self._carry_on_after(error)
+
+    def _carry_on_after(self, error: OSError) -> None:
+        if not self._has_failed:
+            self._notice(f"The checkpoint can't be written ({error}). The run goes on regardless.")
+        self._has_failed = True
+
+    def _opening(self) -> bytes:
+        tree, numbers = self.state or (None, np.empty(0))
+        header = {**self._settings, "calls": self.count, "state": tree}
+        return checkpoint_file.opening(header, {"numbers": numbers, **vars(self._fingerprint)})
 
     def _load(self) -> None:
         content = self._path.read_bytes()
         try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as file:
-                header = json.loads(file["header"].item())
-                if header["kind"] != _KIND:
-                    raise KeyError("kind")
-                if header["format"] == FORMAT:
-                    values, sizes, marks = file["log_likelihoods"], file["sizes"], file["marks"]
-                    if sizes.sum() != values.size or sizes.size != marks.size:
-                        raise KeyError("sizes")
-        except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
+            header, arrays, batches, start = checkpoint_file.read(content)
+        except Exception as error:
             raise ValueError(
                 f"{self._path} is not a checkpoint, or is damaged. It was left as it is: delete "
                 "it, or give another path."
             ) from error
-        if header["format"] != FORMAT:
+        if header["format"] > checkpoint_file.FORMAT:
             raise self._refusal("a newer version of nsmc-lib")
         for name, value in self._settings.items():
             if header.get(name) != value:
                 raise self._refusal(f"a run with another {name}")
-        self._batches, self._marks = np.split(values, sizes.cumsum())[:-1], marks.tolist()
+        self._to_replay, self.is_format_1 = deque(batches), header["format"] == 1
+        if self.is_format_1 or not (batches or header["state"]):
+            return
+        numbers = arrays.pop("numbers")
+        self.state = State(header["state"], numbers) if header["state"] else None
+        self.count, self._valid_bytes = header["calls"], start
+        self._fingerprint = Fingerprint(**arrays)
+        width = self._fingerprint.calls.shape[1]
+        self._fingerprint.merge(
+            np.concatenate([[], *(b.probes for b in batches)]).reshape(-1, width)
+        )
+        self._recognise(self.count + sum(batch.values.size for batch in batches))
+
+    def _recognise(self, count: int) -> None:
+        n = int(np.clip(CHECK_SHARE * count, FEWEST_CHECKS, RANDOM_CALLS))
+        if part := self._fingerprint.difference(self._model, self._evaluate, n):
+            origins = {"likelihood": "another model: its likelihood gave other values"}
+            raise self._refusal(origins.get(part, "another prior"))
+
+    def _part_ways(self, count: int) -> None:
+        n_lost = sum(batch.values.size for batch in self._to_replay)
+        text = (
+            f"The checkpoint {self._path} was made on another kind of processor, or with other "
+            f"software. The run goes on from call {count:,}, and can't use the {n_lost:,} after it."
+        )
+        self._to_replay.clear()
+        if self.is_format_1:
+            if not count:  # the first points are draws from the prior, alike on every machine
+                raise self._refusal("another prior")
+            self._recognise(count)
+            copy = shutil.copy(self._path, f"{self._path}.format1")
+            text += f" The machine that made it can still resume in full from {copy}."
+            self._convert()
+        self._notice(text)
+
+    def _convert(self) -> None:
+        self.is_format_1 = False
+        self._rewrite()
 
     def _refusal(self, origin: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self._path} comes from {origin}. It was left as it is: repeat the "
             "call that made it, or give another path."
         )
-
-
-def _mark(x: np.ndarray) -> float:
-    """A number that tells batches of points apart, but for their last digits."""
-    return float(np.arcsinh(x).mean(axis=1) @ np.sqrt(np.arange(1, len(x) + 1) / len(x)))

@@ -5,6 +5,7 @@ that names the next one, so a checkpoint can be taken between any two.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,16 +13,35 @@ import numpy as np
 from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.evidence.constant import prior_constant
 from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.evidence.explore import components
+from nsmc_lib.evidence.explore import components, roughness
 from nsmc_lib.evidence.explore.fitting import Fitter
-from nsmc_lib.evidence.explore.peaks import Peak, Search, least_log_prior
-from nsmc_lib.evidence.explore.pilot import Pilot, ScoresUnsuitable, fewest_chains, run_pilot
+from nsmc_lib.evidence.explore.peaks import Effort, Peak, Search, least_log_prior
+from nsmc_lib.evidence.explore.pilot import (
+    BEFORE_BULK,
+    Pilot,
+    ScoresUnsuitable,
+    fewest_chains,
+    run_pilot,
+)
+from nsmc_lib.evidence.explore.roughness import Roughness
 from nsmc_lib.evidence.explore.rounds import Rounds
 from nsmc_lib.evidence.explore.survey import DRAWS_FOR_SCALES, Survey, survey
+from nsmc_lib.evidence.explore.warm_search import WarmSearch
 from nsmc_lib.evidence.proposal import ImportanceProposal, Points, pooled
+from nsmc_lib.result import Plan
+from nsmc_lib.samplers import limits
+from nsmc_lib.samplers.kernels.mixture import Mixture
 
 # Shares of a budget. What a stage gets, the final runs lose.
 SURVEY, SURVEY_ON_A_FLOOR, MODES, FIRST_PILOT, FRESH_PILOT, ROUND = 0.01, 0.3, 0.12, 0.2, 0.1, 0.025
+# A search is wide with a budget of this for each of d + 2. Below it, a lone peak gets that share
+# for a second search. A lower bar warns less often, and lets more missed modes pass in silence.
+WIDE_SEARCH, MORE_MODES = 2000, 0.15
+# It also gets this share of the first proposal.
+LONE_PEAK_SHARE = 0.85
+# Its rounds get this share of the budget, and Laplace's approximation counts in them as that many
+# draws for each d squared. More steadies small rounds, and follows a skewed peak less.
+LONE_PEAK_ROUND, LAPLACE_WORTH = 0.04, 1.0
 # Exploring ends here, so that the final runs get a fifth or more unless a pilot overruns.
 END = 0.75
 # The smallest budget, in multiples of the fewest chains: enough for a few levels of one pilot.
@@ -61,6 +81,11 @@ LOST_MODE_GAP = 3.0
 # At so many posterior points, each coordinate is moved by one float. If log L changes by more
 # than that at over that share of them, floats are too coarse for the posterior.
 NUDGED_POINTS, NUDGE_CHANGE, NUDGED_SHARE = 8, 0.1, 0.25
+# A lone peak gets its second search if the proposal's efficiency is above the first. Above the
+# second, the proposal has found the bulk of the posterior even if no pilot did.
+PROMISING, FOUND = 0.1, 0.25
+# Of the fitting's draws, this many are kept to the end.
+DRAWS_KEPT = 4000
 
 DONE = "done"
 
@@ -77,15 +102,15 @@ class Exploration:
     peaks: list[Peak] = field(default_factory=list)
     pilots: list[Pilot] = field(default_factory=list)
     rounds: Rounds = field(init=False)
-    uncovered: float = 1.0  # the share of the last fresh pilot's posterior beyond the cap
+    uncovered: float = 1.0  # the share of the last pilot's posterior beyond the cap; 1 if unknown
+    is_checked: bool = False  # whether a fresh pilot has measured that
+    roughness: Roughness = Roughness()
+    effort: Effort = Effort()
     is_unresolved: bool = False  # whether a change of one float moves the likelihood
 
-    def __post_init__(self) -> None:
-        least = SMALLEST_BUDGET * fewest_chains(self.coordinates.space.ndim)
-        if self.coordinates.calls.budget < least:
-            raise ValueError(
-                f"The budget is too small to start: this model needs {least:,} or more"
-            )
+    @property
+    def smallest_budget(self) -> int:
+        return SMALLEST_BUDGET * fewest_chains(self.coordinates.space.ndim)
 
     def advance(self, rng: np.random.Generator) -> None:
         self.stage = getattr(self, self.stage)(rng)
@@ -97,7 +122,15 @@ class Exploration:
     @property
     def guide(self) -> Pilot:
         """The pilot whose schedule the final runs follow."""
+        if not self.pilots:  # NS-SMC with no levels is one draw from the prior for each chain
+            return Pilot(Plan((), ()), self.fitter.pilot_points, np.zeros(1), 0, 1, 1, 1, False, 1)
         return max(self.pilots, key=lambda one: (one.passed_bulk, one.n_chains))
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether neither the first pilot nor a peak has led to the bulk of the posterior."""
+        first, fits_a_peak = self.pilots[0], self.peaks and self.fitter.efficiency > FOUND
+        return first.was_cut_short and not (first.passed_bulk or fits_a_peak)
 
     @property
     def log_evidence(self) -> float:
@@ -112,48 +145,80 @@ class Exploration:
         return float(self.survey.draws.log_likelihood[0]) if is_flat else None
 
     def look_for_modes(self, rng: np.random.Generator) -> str:
-        space, calls = self.coordinates.space, self.coordinates.calls
+        calls = self.coordinates.calls
         calls.stage, self.budget = "Looking for modes", calls.left
-        n = int(np.clip(SURVEY * self.budget, fewest_chains(space.ndim), MOST_SURVEY_DRAWS))
-        self.survey = survey(space, rng, n, SURVEY_ON_A_FLOOR * self.budget)
+        self._take_survey(rng)
+        if self.survey.is_empty:
+            raise limits.zero_everywhere(self.survey.draws.n)
         self.peaks = [] if self.survey.is_flat else self._search(rng)
         return "run_first_pilot"
 
     def run_first_pilot(self, rng: np.random.Generator) -> str:
         try:
-            pilot = self._pilot(FIRST_PILOT, self._depth(), rng)
+            pilot = self._pilot(rng, may_restart=True)
         except ScoresUnsuitable:
             self.coordinates = Coordinates(self.coordinates.model, self.coordinates.calls, False)
             return "look_for_modes"
-        proposal = self._first_proposal(pilot.points, pilot.n_chains, rng)
+        peaks = self.peaks
+        if len(peaks) > 1 and not self.coordinates.calls.is_replaying_format_1:
+            (search := self._search_from_peaks()).merge_peaks()
+            self.peaks = search.peaks
+
+        def mixture() -> Mixture:
+            clusters = components.clustered(pilot.points, pilot.n_chains, rng)
+            if self._is_lone_peak:  # so small a pilot describes it less well than its Hessian does
+                return components.with_peaks(clusters, self.peaks, LONE_PEAK_SHARE)
+            return components.with_peaks(clusters, peaks)
+
+        proposal = self._first_proposal(mixture, pilot.points.x, rng)
         most = ROUND_CALLS + ROUND_CALLS_A_COVARIANCE * self.coordinates.space.ndim**2
-        size = min(ROUND * self.budget, self._effort * most)
-        self.rounds = Rounds(Fitter(proposal, pilot.points), size, self.target_error)
+        size = min(ROUND * self.budget, self._size_multiple * most)
+        self.rounds = Rounds(
+            Fitter(proposal, pilot.points, noise=self.roughness.noise), size, self.target_error
+        )
+        if self._is_lone_peak:
+            self.rounds.usual_size = LONE_PEAK_ROUND * self.budget
+            x = components.draws(components.of_peaks(self.peaks), rng)
+            x = x[:, self.coordinates.space.log_prior(x) > proposal.least_log_prior]
+            self.fitter.start = Points(x, *np.zeros((2, x.shape[1]))).summing_to(
+                LAPLACE_WORTH * len(x) ** 2
+            )
         return "fit_proposal"
 
     def fit_proposal(self, rng: np.random.Generator) -> str:
         self._refit(PLAIN_ROUNDS, END - 2 * FRESH_PILOT, rng)
+        if self._is_lone_peak and self.fitter.efficiency > PROMISING:
+            return "search_further"
         return "run_fresh_pilot"
+
+    def search_further(self, rng: np.random.Generator) -> str:
+        """One peak needs few calls for its evidence, so more can go to making sure it is alone."""
+        calls, proposal = self.coordinates.calls, self.fitter.proposal
+        calls.stage, allowance = (
+            "Looking for more modes",
+            min(MORE_MODES * self.budget, calls.left / 2),
+        )
+        search = self._search_from_peaks()
+        search.look_around(allowance, rng)
+        self.peaks, self.effort = search.peaks, search.effort
+        if len(self.peaks) == 1:
+            return "run_fresh_pilot" if self._covers_last_pilot(rng) else "refit_proposal"
+        mixture = components.with_peaks(proposal.mixture, self.peaks[1:])
+        self.fitter.proposal = proposal._replace(mixture=mixture)
+        return "refit_proposal"
 
     def run_fresh_pilot(self, rng: np.random.Generator) -> str:
         """An independent look at the posterior, to measure the share that the proposal misses."""
-        calls, first, fitter = self.coordinates.calls, self.pilots[0], self.fitter
+        calls = self.coordinates.calls
+        has_a_schedule = not self.pilots or self.pilots[0].passed_bulk
         is_affordable = calls.count <= (END - FRESH_PILOT) * calls.budget
-        if not (first.passed_bulk and is_affordable and len(self.pilots) < MOST_PILOTS):
+        if not (has_a_schedule and is_affordable and len(self.pilots) < MOST_PILOTS):
             return "finish"
-        pilot = self._pilot(FRESH_PILOT, len(first.plan.targets) + EXTRA_LEVELS, rng)
-        samples = [one.points_given(fitter.log_evidence) for one in self.pilots]
-        if not samples[-1].x.size:
+        pilot = self._pilot(rng)
+        if not pilot.points.x.size:
             return "finish"
-        log_cap = fitter.log_evidence + self.rounds.log_reach(calls)
-        missed = fitter.proposal.beyond(samples[-1], log_cap)
-        log_total = max(samples[-1].log_total, fitter.log_evidence - LOST_MODE_GAP)
-        self.uncovered = math.exp(missed.log_total - log_total)
-        if self.uncovered < self._covered:
-            return "finish_walks"
-        fitter.extend(missed, self.uncovered, pilot.n_chains, self.rounds.size(calls), rng)
-        fitter.pilot_points = pooled([sample.summing_to(1) for sample in samples])
-        return "refit_proposal"
+        self.is_checked |= pilot.unexplored <= BEFORE_BULK
+        return "finish_walks" if self._covers_last_pilot(rng) else "refit_proposal"
 
     def refit_proposal(self, rng: np.random.Generator) -> str:
         self._refit(1, END, rng)
@@ -165,7 +230,10 @@ class Exploration:
 
     def finish(self, rng: np.random.Generator) -> str:
         """Tests whether floats can resolve the posterior."""
-        coordinates, points = self.coordinates, self.fitter.pilot_points.thinned(NUDGED_POINTS, rng)
+        coordinates, fitter = self.coordinates, self.fitter
+        if fitter.recent:
+            fitter.recent = [pooled(fitter.recent).thinned(DRAWS_KEPT, np.random.default_rng(0))]
+        points = self._evaluated_points().thinned(NUDGED_POINTS, rng)
         x = coordinates.to_model(points.x)
         nudged = np.nextafter(x, rng.choice([-np.inf, np.inf], x.shape))
         inside = coordinates.model.log_prior(nudged) > -np.inf
@@ -174,30 +242,84 @@ class Exploration:
         self.is_unresolved = n_changed > NUDGED_SHARE * changes.size
         return DONE
 
+    def _covers_last_pilot(self, rng: np.random.Generator) -> bool:
+        """Measures `uncovered`. If that is too much, the proposal takes in what it missed."""
+        calls, fitter = self.coordinates.calls, self.fitter
+        samples = [one.points_given(fitter.log_evidence) for one in self.pilots]
+        log_cap = fitter.log_evidence + self.rounds.log_reach(calls)
+        missed = fitter.proposal.beyond(samples[-1], log_cap)
+        # A pilot that stopped short has not met most of the posterior, but has not missed it.
+        gap = 0 if self._is_lone_peak and not self.pilots[-1].passed_bulk else LOST_MODE_GAP
+        log_total = max(samples[-1].log_total, fitter.log_evidence - gap)
+        self.uncovered = math.exp(missed.log_total - log_total)
+        if self.uncovered < self._covered:
+            return True
+        fitter.extend(
+            missed, self.uncovered, self.pilots[-1].n_chains, self.rounds.size(calls), rng
+        )
+        fitter.pilot_points = pooled([s.summing_to(1) for s in self._guides(samples)])
+        return False
+
+    def _guides(self, samples: list[Points]) -> list[Points]:
+        return samples
+
+    def _evaluated_points(self) -> Points:
+        return self.fitter.pilot_points
+
     @property
-    def _effort(self) -> int:
+    def _is_lone_peak(self) -> bool:
+        """Whether a search that was not wide found just one."""
+        is_narrow = self.budget < WIDE_SEARCH * (self.coordinates.space.ndim + 2)
+        is_current = not self.coordinates.calls.is_replaying_format_1
+        return is_narrow and is_current and len(self.peaks) == 1
+
+    def _search_from_peaks(self) -> WarmSearch:
+        search = WarmSearch(self.coordinates, self.survey, 0, self.roughness, self.effort)
+        search.take_in(np.transpose([peak.mean for peak in self.peaks]), self.peaks)
+        return search
+
+    @property
+    def _size_multiple(self) -> int:
         return 1 if self.target_error else BUDGET_EFFORT
 
     @property
     def _covered(self) -> float:
         if not self.target_error:
             return COVERED
-        return COVERED_OF_TARGET * self.target_error * (len(self.pilots) - 1) ** 2
+        return COVERED_OF_TARGET * self.target_error * max(len(self.pilots) - 1, 1) ** 2
+
+    @property
+    def _most_mode_calls(self) -> float:
+        most = MODE_CALLS + MODE_CALLS_A_PARAMETER * self.coordinates.space.ndim
+        return self._size_multiple * most
+
+    def _take_survey(self, rng: np.random.Generator) -> None:
+        space = self.coordinates.space
+        n = int(np.clip(SURVEY * self.budget, fewest_chains(space.ndim), MOST_SURVEY_DRAWS))
+        self.survey = survey(space, rng, n, SURVEY_ON_A_FLOOR * self.budget)
 
     def _search(self, rng: np.random.Generator) -> list[Peak]:
-        most = MODE_CALLS + MODE_CALLS_A_PARAMETER * self.coordinates.space.ndim
-        allowance = min(MODES * self.budget, self._effort * most)
+        allowance = min(MODES * self.budget, self._most_mode_calls)
+        if not self.coordinates.calls.is_replaying_format_1:  # whose runs made no such calls
+            x, _, values = self.survey.draws
+            self.roughness = roughness.measure(
+                self.coordinates.space, x, values, self.survey.widths
+            )
         if self.coordinates.model.circles:
             self._turn_angles(SEAM_SHARE * allowance)
             allowance *= 1 - SEAM_SHARE
-        search = Search(self.coordinates, self.survey, allowance)
+        search = Search(self.coordinates, self.survey, allowance, self.roughness, self.effort)
         search.climb_from_the_best()
         search.look_for_others(rng)
+        self.effort = search.effort
         return search.peaks
 
     def _turn_angles(self, allowance: float) -> None:
         """So that each seam lies opposite the best mode."""
-        search, draws = Search(self.coordinates, self.survey, allowance), self.survey.draws
+        search, draws = (
+            Search(self.coordinates, self.survey, allowance, self.roughness, self.effort),
+            self.survey.draws,
+        )
         search.climb_from_the_best()
         best = draws.x[:, draws.log_likelihood.argmax()]
         self.coordinates = self.coordinates.centred_on(
@@ -206,7 +328,7 @@ class Exploration:
         turned = Particles(self.coordinates.from_unturned(draws.x), *draws[1:])
         self.survey = self.survey._replace(draws=turned)
 
-    def _depth(self) -> float:
+    def depth(self) -> float:
         """A guess at the levels that lead past the bulk of the posterior."""
         space, d = self.coordinates.space, self.coordinates.space.ndim
         if not self.peaks or not self.coordinates.is_normalised:
@@ -217,18 +339,23 @@ class Exploration:
         information = float(np.clip(information, 0, MOST_INFORMATION + INFORMATION_A_PARAMETER * d))
         return information + BULK_DEVIATIONS * math.sqrt(d / 2) + BULK_LEVELS
 
-    def _pilot(self, share: float, depth: float, rng: np.random.Generator) -> Pilot:
+    def _pilot(self, rng: np.random.Generator, may_restart: bool = False) -> Pilot:
         coordinates, d = self.coordinates, self.coordinates.space.ndim
         coordinates.calls.stage = f"Pilot {len(self.pilots) + 1}"
         usual = min(CHAINS + CHAINS_A_PARAMETER * d, USUAL_MOST_CHAINS)
-        most = self._effort * max(usual, LEAST_CHAINS_A_PARAMETER * d)
+        most = self._size_multiple * max(usual, LEAST_CHAINS_A_PARAMETER * d)
         earlier = self.pilots[0] if self.pilots else None
-        pilot = run_pilot(coordinates, rng, self.survey, most, share * self.budget, depth, earlier)
+        allowance = (FRESH_PILOT if earlier else FIRST_PILOT) * self.budget
+        depth = len(earlier.plan.targets) + EXTRA_LEVELS if earlier else self.depth()
+        pilot = run_pilot(
+            coordinates, rng, self.survey, most, allowance, depth, earlier, may_restart
+        )
+        self.effort = self.effort.plus(pilots=1)
         self.pilots.append(pilot)
         return pilot
 
     def _first_proposal(
-        self, points: Points, n_chains: int, rng: np.random.Generator
+        self, mixture: Callable[[], Mixture], seen: np.ndarray, rng: np.random.Generator
     ) -> ImportanceProposal:
         """If a `Prior`'s constant can't be found, the proposal is the prior itself."""
         space, draws = self.coordinates.space, self.survey.draws
@@ -236,10 +363,10 @@ class Exploration:
         constant = (0.0, 0.0) if is_normalised else prior_constant(space, rng, CONSTANT_DRAWS)
         return ImportanceProposal(
             space,
-            components.with_peaks(components.clustered(points, n_chains, rng), self.peaks),
+            mixture(),
             FIRST_PRIOR_SHARE if constant else 1.0,
             constant[0] if constant else 0.0,
-            least_log_prior(np.append(draws.log_prior, space.log_prior(points.x)), space.ndim),
+            least_log_prior(np.append(draws.log_prior, space.log_prior(seen)), space.ndim),
             self.survey.widths,
             self.coordinates.centres(draws.x[:, :DRAWS_FOR_SCALES]),
         )

@@ -64,6 +64,8 @@ class Fitter:
     efficiency: float = 0.0
     recent: list[Points] = field(default_factory=list)
     walk_ends: np.ndarray | None = None
+    noise: float = 0.0  # in log L
+    start: Points | None = None  # draws for every fit, whose weights sum to what they are worth
 
     def improve(self, n: int, rng: np.random.Generator, walkers: Points | None = None) -> Points:
         """Refit to n new draws, which are returned."""
@@ -81,7 +83,7 @@ class Fitter:
             trust = PILOT_TRUST * (1 - self.efficiency / GOOD_FIT) * n_recent
             guides = [self.pilot_points, *([walkers] if walkers else [])] if trust > 0 else []
             guides = [guide.summing_to(min(trust, guide.n_effective)) for guide in guides]
-            self._refit(pooled(self.recent + guides), rng)
+            self._refit(pooled(self.recent + guides + ([self.start] if self.start else [])), rng)
         return draws
 
     def extend(
@@ -150,7 +152,7 @@ class Fitter:
         proposal, mixture = self.proposal, self.proposal.mixture
         frames = mixture.roots[mixture.explain(x)[1][:-1].argmax(axis=0)]
         return hessian.near_points(
-            lambda y: np.add(*proposal.evaluate(y)), x, frames, proposal.prior_widths
+            lambda y: np.add(*proposal.evaluate(y)), x, frames, proposal.prior_widths, self.noise
         )
 
     def _refit(self, points: Points, rng: np.random.Generator) -> None:

@@ -26,6 +26,8 @@ CLIFF = 1e9
 
 # The step of `near_points`, in standard deviations. Shorter is more local, but feels rounding more.
 LOCAL_STEP = 0.05
+# On a rough likelihood it is lengthened, up to 1, until a second difference is this many noises.
+SIGNAL_TO_NOISE = 50
 # A local Gaussian is widened by this, since a proposal had better be too wide than too narrow.
 MARGIN = 1.25
 # It is dropped if its own point lies further out than this squared distance, plus so much for
@@ -73,15 +75,19 @@ def at_mode(
 
 
 def near_points(
-    log_density: LogDensity, x: np.ndarray, frames: np.ndarray, prior_widths: np.ndarray
+    log_density: LogDensity,
+    x: np.ndarray,
+    frames: np.ndarray,
+    prior_widths: np.ndarray,
+    noise: float,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """A Gaussian's mean and root for each column of x. `log_density` takes columns.
 
     `frames` has a root of a rough covariance for each. No Gaussian is wider than the prior.
     """
-    d, fits = len(x), []
+    d, fits, step = len(x), [], np.clip((SIGNAL_TO_NOISE * noise) ** 0.5, LOCAL_STEP, 1)
     axes, (i, j) = np.eye(d), np.triu_indices(d, 1)
-    offsets = LOCAL_STEP * np.hstack([np.zeros((d, 1)), axes, -axes, axes[:, i] + axes[:, j]])
+    offsets = step * np.hstack([np.zeros((d, 1)), axes, -axes, axes[:, i] + axes[:, j]])
     all_heights = log_density(np.hstack(list(x.T[..., None] + frames @ offsets)))
     for point, frame, heights in zip(
         x.T, frames, all_heights.reshape(len(frames), -1), strict=True
@@ -91,14 +97,14 @@ def near_points(
         up, down, both = np.split(heights[1:] - heights[0], [d, 2 * d])
         hessian = np.diag(up + down)
         hessian[i, j] = hessian[j, i] = both - up[i] - up[j]
-        sizes, directions = np.linalg.eigh(hessian / LOCAL_STEP**2)
+        sizes, directions = np.linalg.eigh(hessian / step**2)
         prior = frame / prior_widths[:, None]
         precision = directions * (np.abs(sizes) + LEAST_CURVATURE) @ directions.T + prior.T @ prior
         try:
             root = np.linalg.cholesky(np.linalg.inv(precision))
         except np.linalg.LinAlgError:
             continue
-        newton = root.T @ (up - down) / (2 * LOCAL_STEP)
+        newton = root.T @ (up - down) / (2 * step)
         if newton @ newton < FURTHEST + FURTHEST_A_PARAMETER * d:
             fits.append((point + frame @ root @ newton, MARGIN * frame @ root))
     return fits

@@ -15,6 +15,7 @@ from scipy.linalg import solve_triangular
 
 from nsmc_lib.evidence.coordinates import Coordinates
 from nsmc_lib.evidence.explore import hessian
+from nsmc_lib.evidence.explore.roughness import Roughness
 from nsmc_lib.evidence.explore.survey import Survey
 from nsmc_lib.model.space import columns_from
 
@@ -41,8 +42,6 @@ MOST_STEPS, STEPS_A_PARAMETER = 40, 6
 FEWEST_STEPS = 5
 # The share of what is left that one set of climbs may take, so that later waves get some.
 CLIMBING_SHARE = 0.5
-# The step of a gradient, in widths of the prior: near the root of a float's precision.
-GRADIENT_STEP = 1e-7
 # Loose, since a mode is wanted only to within a fraction of its width.
 LBFGS_OPTIONS = {"ftol": 1e-8, "gtol": 1e-2, "maxcor": 30}
 # A mode whose log density is this much below the best, and more for each parameter, is not worth
@@ -72,6 +71,20 @@ class Peak(NamedTuple):
         return bool(z @ z < 1 + SAME_MODE * x.size)
 
 
+class Effort(NamedTuple):
+    """How wide a search has been, earlier estimates included."""
+
+    traced: int = 0  # draws from the prior that were climbed from, or tried for a valley
+    climbs: int = 0
+    strays: int = 0  # finished climbs that ended on no known mode, and added none
+    pilots: int = 0
+    budget: float = 0
+    was_wide: bool = False  # enough for any posterior
+
+    def plus(self, **more: float) -> "Effort":
+        return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
+
+
 def least_log_prior(log_priors: np.ndarray, ndim: int) -> float:
     return float(log_priors.min()) - PRIOR_REACH - ndim / 2
 
@@ -79,10 +92,18 @@ def least_log_prior(log_priors: np.ndarray, ndim: int) -> float:
 class Search:
     """Spends at most `allowance` calls in all. Points are rows."""
 
-    def __init__(self, coordinates: Coordinates, survey: Survey, allowance: float) -> None:
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        survey: Survey,
+        allowance: float,
+        roughness: Roughness,
+        effort: Effort,
+    ) -> None:
         self.peaks: list[Peak] = []
+        self.effort, self.end = effort, coordinates.calls.count + allowance
         self._coordinates, self._draws, self._widths = coordinates, survey.draws, survey.widths
-        self._end = coordinates.calls.count + allowance
+        self._step = roughness.gradient_step
         d = coordinates.space.ndim
         self._least = least_log_prior(survey.draws.log_prior, d)
         self._most_steps = MOST_STEPS + STEPS_A_PARAMETER * d
@@ -90,7 +111,8 @@ class Search:
 
     def climb_from_the_best(self) -> None:
         best = np.argsort(self._draws.log_likelihood)[::-1][:FIRST_CLIMBS]
-        self._climb_from(self._draws.x[:, best].T)
+        n_climbs = self.climb_from(self._draws.x[:, best].T)
+        self.effort = self.effort.plus(traced=n_climbs)
 
     def look_for_others(self, rng: np.random.Generator) -> None:
         ndim = self._coordinates.space.ndim
@@ -99,13 +121,20 @@ class Search:
             is_affordable = self._left() >= n * STOPS.size + 2 * self._hessian_cost
             if not is_affordable or len(self.peaks) > MOST_PEAKS:
                 break
-            starts, nearest = self._fresh_starts(n, rng)
-            lines = starts[:, None] + STOPS[:, None] * (nearest - starts)[:, None]
-            heights = self._heights(lines.reshape(-1, ndim)).reshape(n, -1)
-            falls = heights[:, :-1] > heights[:, 1:] + VALLEY
-            (beyond_valley,) = falls.any(axis=1).nonzero()
-            before_fall = lines[beyond_valley, falls[beyond_valley].argmax(axis=1)]
-            self._climb_from(before_fall[:CLIMBS_A_WAVE])
+            beyond = self._beyond_valleys(*self._fresh_starts(n, rng))
+            self._count_traced(n, len(beyond), self.climb_from(beyond[:CLIMBS_A_WAVE]))
+
+    def _beyond_valleys(self, starts: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Tries the line from each start to its known peak. Returns the stops before a fall."""
+        lines = starts[:, None] + STOPS[:, None] * (known - starts)[:, None]
+        heights = self._heights(lines.reshape(-1, starts.shape[1])).reshape(-1, STOPS.size)
+        falls = heights[:, :-1] > heights[:, 1:] + VALLEY
+        (beyond_valley,) = falls.any(axis=1).nonzero()
+        return lines[beyond_valley, falls[beyond_valley].argmax(axis=1)]
+
+    def _count_traced(self, n_lines: int, n_valleys: int, n_climbs: int) -> None:
+        """A climb from beyond one valley stands for the others, since a curved ridge makes many."""
+        self.effort = self.effort.plus(traced=n_lines - (0 if n_climbs else n_valleys))
 
     def _fresh_starts(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Half are plain draws and half are far from all known modes. Also each one's nearest."""
@@ -119,7 +148,7 @@ class Search:
         return draws[chosen], known[distances[chosen].argmin(axis=1)]
 
     def _left(self) -> float:
-        return self._end - self._coordinates.calls.count
+        return self.end - self._coordinates.calls.count
 
     def _heights(self, rows: np.ndarray) -> np.ndarray:
         heights = self._coordinates.space.log_prior(rows.T)
@@ -127,27 +156,43 @@ class Search:
         heights[inside] += self._coordinates.log_likelihood(rows[inside].T)
         return np.where(inside, heights, -np.inf)
 
-    def _climb_from(self, starts: np.ndarray) -> None:
+    def climb_from(self, starts: np.ndarray) -> int:
+        """From as many of the first as are affordable. Returns that number."""
         step_cost, left = starts.shape[1] + 1, self._left() - self._hessian_cost
         n_steps = int(min(self._most_steps, left / step_cost))
         if n_steps < FEWEST_STEPS:
-            return
+            return 0
         starts = starts[: max(int(CLIMBING_SHARE * left / (n_steps * step_cost)), 1)]
         climbs = [functools.partial(self._climb, start, n_steps) for start in starts]
         ends = self._coordinates.log_likelihood.together(climbs)
-        for height, x in sorted(ends, key=lambda end: -end[0]):
+        for height, x, is_finished in sorted(ends, key=lambda end: -end[0]):
             best = max((peak.height for peak in self.peaks), default=height)
             matters = height > best - NEGLIGIBLE - NEGLIGIBLE_A_PARAMETER * x.size
-            is_new = matters and not any(peak.holds(x) for peak in self.peaks)
-            if is_new and self._left() >= self._hessian_cost:
-                root = hessian.at_mode(self._heights, x, height, self._widths)
+            if self._is_known(x, height):
+                continue
+            if matters and (root := self._root_at(x, height)) is not None:
                 self.peaks.append(Peak(x, root, height))
+            elif is_finished:
+                self.effort = self.effort.plus(strays=1)
+        self.effort = self.effort.plus(climbs=len(ends))
+        return len(ends)
 
-    def _climb(self, start: np.ndarray, n_steps: int) -> tuple[float, np.ndarray]:
-        """The highest log density met, and its point. It stops early on reaching a known mode."""
+    def _is_known(self, x: np.ndarray, height: float) -> bool:
+        return any(peak.holds(x) for peak in self.peaks)
+
+    def _has_arrived(self, x: np.ndarray, height: float) -> bool:
+        return any(abs(height - peak.height) < x.size and peak.holds(x) for peak in self.peaks)
+
+    def _root_at(self, x: np.ndarray, height: float) -> np.ndarray | None:
+        if self._left() < self._hessian_cost:
+            return None
+        return hessian.at_mode(self._heights, x, height, self._widths)
+
+    def _climb(self, start: np.ndarray, n_steps: int) -> tuple[float, np.ndarray, bool]:
+        """The highest log density met, its point, and whether the steps were enough."""
         from scipy import optimize
 
-        best, lowest, step = (-math.inf, start), math.inf, GRADIENT_STEP
+        best, lowest, step = (-math.inf, start), math.inf, self._step
         probes = np.vstack([np.zeros(start.size), step * np.diag(self._widths)])
 
         def loss_and_gradient(u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -158,7 +203,7 @@ class Search:
             height, *beside = self._heights(x + probes).tolist()
             if height > best[0]:
                 best = height, x
-                if any(abs(height - peak.height) < x.size and peak.holds(x) for peak in self.peaks):
+                if self._has_arrived(x, height):
                     raise StopIteration
             if not height > -1e100:  # a loss above all so far tells the line search to come back
                 return 1 + best[0] - 2 * lowest if lowest < math.inf else 0.0, np.zeros(x.size)
@@ -169,4 +214,4 @@ class Search:
             optimize.minimize(
                 loss_and_gradient, 0 * start, jac=True, method="L-BFGS-B", options=LBFGS_OPTIONS
             )
-        return best
+        return *best, n_steps >= 0

@@ -113,12 +113,14 @@ def run_pilot(
     most_chains: int,
     allowance: float,
     depth: float,
-    earlier: Pilot | None = None,
+    earlier: Pilot | None,
+    may_restart: bool,
 ) -> Pilot:
     """Sizes each level so that about `depth` of them cost `allowance` calls."""
     run = _PilotRun(coordinates, rng, survey, most_chains, allowance, depth, earlier)
+    run.may_restart = may_restart
     result = climb(run, run.kernel, ALPHA, run.after_level)
-    if result.log_evidence == -math.inf and not earlier:
+    if result.log_evidence == -math.inf and may_restart:
         raise limits.zero_everywhere(coordinates.calls.count)
 
     ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
@@ -140,6 +142,8 @@ def run_pilot(
 
 class _PilotRun(Run):
     """A run that starts from the survey's draws, and sets its own size and end as it goes."""
+
+    may_restart: bool  # in other coordinates
 
     def __init__(
         self,
@@ -175,7 +179,7 @@ class _PilotRun(Run):
     def after_level(self, threshold: Constraint, ahead: float) -> bool:
         """Whether to stop. If not, the next level is sized."""
         self.ahead = 1.0 if math.isnan(ahead) else ahead
-        may_restart = not self._earlier and self.ahead > BEFORE_BULK
+        may_restart = self.may_restart and self.ahead > BEFORE_BULK
         if may_restart and self._coordinates.is_bent(self.kernel.survivors.x):
             raise ScoresUnsuitable
         if self._has_collapsed(ahead):

@@ -42,6 +42,8 @@ MOST_CALLS = 1e12
 
 def plan_runs(explored: Exploration, target_error: float | None, rng: np.random.Generator) -> Sizes:
     calls, pilot = explored.coordinates.calls, explored.guide
+    if not explored.pilots:
+        return _draws_alone(explored, target_error)
     share = float(np.clip(NESTED_MULTIPLE * explored.uncovered, *NESTED_SHARES))
     n_chains, n_draws = share * calls.left / pilot.chain_cost, (1 - share) * calls.left
     variance = pilot.chain_variance
@@ -59,6 +61,17 @@ def plan_runs(explored: Exploration, target_error: float | None, rng: np.random.
     n_runs = int(np.clip(n_chains / fewest_chains, FEWEST_RUNS, USUAL_RUNS))
     n_runs = max(n_runs, math.ceil(n_chains / MOST_CHAINS))
     return Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
+
+
+def _draws_alone(explored: Exploration, target_error: float | None) -> Sizes:
+    """Each run keeps one chain, for the far prior where no draw of the proposal is evaluated."""
+    calls = explored.coordinates.calls
+    n_draws = calls.left - FEWEST_RUNS
+    if target_error is not None:
+        n_draws = min(n_draws, draws_wanted(calls, explored.fitter.efficiency, target_error))
+        calls.expected = calls.count + FEWEST_RUNS + n_draws
+    check_cost(n_draws)
+    return Sizes(FEWEST_RUNS, 1, max(n_draws, 2))
 
 
 def check_cost(n_calls: float) -> None:

@@ -32,16 +32,13 @@ class Survey(NamedTuple):
     draws: Particles
     support: float  # the share of the prior above the floor: 1 if nothing shows one
     is_flat: bool
+    is_empty: bool = False  # whether the likelihood was zero at every draw
 
     @property
     def widths(self) -> np.ndarray:
-        return widths_of(self.draws.x)
-
-
-def widths_of(x: np.ndarray) -> np.ndarray:
-    """For each row, about a standard deviation, but one that heavy tails can't inflate."""
-    quantiles = np.quantile(x[:, :DRAWS_FOR_SCALES], _WIDTH_QUANTILES, axis=1)
-    return np.ptp(quantiles, axis=0) + 1e-300
+        """For each coordinate, about a standard deviation, but one that no tail can inflate."""
+        quantiles = np.quantile(self.draws.x[:, :DRAWS_FOR_SCALES], _WIDTH_QUANTILES, axis=1)
+        return np.ptp(quantiles, axis=0) + 1e-300
 
 
 def survey(space: Space, rng: np.random.Generator, n: int, allowance: float) -> Survey:
@@ -58,8 +55,7 @@ def survey(space: Space, rng: np.random.Generator, n: int, allowance: float) -> 
         if not is_floor or hits >= hits_wanted or more < 1:
             break
         draws = join([draws, space.draw(rng, more)])
-    is_all_stand_in = values.max() < AS_GOOD_AS_ZERO and is_floor and not hits
-    if values.max() == -np.inf or is_all_stand_in:
-        raise limits.zero_everywhere(values.size)
     support = hits / values.size if is_floor and hits else 1.0
-    return Survey(draws, support, is_flat=values.min() == values.max())
+    is_all_stand_in = values.max() < AS_GOOD_AS_ZERO and is_floor and not hits
+    is_empty = values.max() == -np.inf or is_all_stand_in
+    return Survey(draws, support, bool(values.min() == values.max()), bool(is_empty))

@@ -1,0 +1,68 @@
+"""What a reader is told about the call itself: its size, its prior transform and its time."""
+
+import math
+from collections.abc import Callable
+
+from nsmc_lib.checks import ModelError
+from nsmc_lib.model import Model, sorted_parameters
+
+# Beyond this many parameters, the fewest chains that span them would not fit in memory.
+MOST_PARAMETERS = 1000
+# Sorting fewer parameters makes few enough modes for the search to find them all.
+MOST_SORTED = 3
+# A run that will take longer says so.
+LONG_SECONDS = 600
+# The calls that the defaults make on the easiest models, and more for each parameter.
+DEFAULT_CALLS, CALLS_A_PARAMETER = 70_000, 40_000
+# An error is allowed to be this multiple of its target, since it is itself uncertain.
+TARGET_MARGIN = 1.5
+
+
+def check_dimension(ndim: int) -> None:
+    if ndim > MOST_PARAMETERS:
+        raise ModelError(
+            f"The model has {ndim:,} parameters. estimate_evidence fits full covariances, so it "
+            f"suits a few dozen and can't hold over {MOST_PARAMETERS:,}. Integrate out the latent "
+            "ones, or use a sampler that takes gradients."
+        )
+
+
+def about_sorting(model: Model) -> str | None:
+    if (k := sorted_parameters(model)) <= MOST_SORTED:
+        return None
+    return (
+        f"The prior transform seems to sort {k} parameters, which makes {k}! copies of each mode "
+        "in the cube. That costs many calls, and copies may be missed. In place of np.sort(u), "
+        "write 1 - np.cumprod((1 - u) ** (1 / np.arange(len(u), 0, -1))), which has the same law."
+    )
+
+
+def about_time(
+    ndim: int, budget: int | None, target_error: float | None, notice: Callable[[str], None]
+) -> Callable[[float], None]:
+    """A function to be told the seconds that a call takes."""
+    n_calls = budget or math.inf
+    if target_error:
+        n_calls = min(n_calls, DEFAULT_CALLS + CALLS_A_PARAMETER * ndim + target_error**-2)
+
+    def on_timed(seconds: float) -> None:
+        if (total := seconds * n_calls) <= LONG_SECONDS:
+            return
+        size, unit = next(
+            (size, unit)
+            for size, unit in ((86_400, "days"), (3600, "hours"), (60, "minutes"))
+            if total >= 2 * size
+        )
+        notice(
+            f"At {seconds:.2g} s a call, {n_calls:,.0f} calls will take about {total / size:,.0f} "
+            f"{unit}{'' if n_calls == budget else ' or more'}. `budget` limits the calls, "
+            "`workers` shares them out, and `checkpoint` lets a stopped run go on."
+        )
+
+    return on_timed
+
+
+def about_target(error: float, target_error: float | None) -> list[str]:
+    if target_error is None or error <= TARGET_MARGIN * target_error:
+        return []
+    return [f"The error is {error:.2g}, which misses the target of {target_error:.2g}."]

@@ -1,0 +1,99 @@
+"""The bytes of a checkpoint, in both formats. docs/checkpoints.md describes them."""
+
+import hashlib
+import io
+import json
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT = 2
+_KIND = "nsmc_lib.Checkpoint"
+_MAGIC = _KIND.encode() + b"\n"
+_FRAME = struct.Struct("<QI")  # a record's length and its CRC-32
+_BATCH = struct.Struct("<8sQ")  # the digest of a batch's points, and their number
+
+
+class Batch(NamedTuple):
+    """Likelihood values, and what identifies their points."""
+
+    mark: bytes | float  # a digest or, in format 1, a weighted sum
+    values: np.ndarray
+    probes: np.ndarray  # the numbers that it added to the fingerprint
+    end: int = 0  # its place in the file
+
+    def is_at(self, x: np.ndarray) -> bool:
+        if isinstance(self.mark, bytes):
+            return self.mark == digest(x)
+        mark = np.arcsinh(x).mean(axis=1) @ np.sqrt(np.arange(1, len(x) + 1) / len(x))
+        return self.values.size == x.shape[1] and abs(self.mark - mark) < 1e-6
+
+
+class Contents(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    batches: list[Batch]
+    batches_start: int = 0
+
+
+def digest(x: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(x, "<f8").tobytes()).digest()[:8]
+
+
+def opening(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(
+        buffer, header=json.dumps({"kind": _KIND, "format": FORMAT, **header}).encode(), **arrays
+    )
+    return _MAGIC + _framed(buffer.getvalue())
+
+
+def record(batch: Batch) -> bytes:
+    numbers = np.append(batch.values, batch.probes).astype("<f8")
+    return _framed(_BATCH.pack(batch.mark, batch.values.size) + numbers.tobytes())
+
+
+def read(content: bytes) -> Contents:
+    """Damage may raise almost any error. A torn end is no damage: a kill can leave one."""
+    is_framed = content.startswith(_MAGIC)
+    records = _records(content)
+    archive, start = next(records) if is_framed else (content, 0)
+    with np.load(io.BytesIO(archive), allow_pickle=False) as file:
+        arrays = dict(file)
+    header = json.loads(arrays.pop("header").item())
+    if header["kind"] != _KIND:
+        raise KeyError("kind")
+    if header["format"] == 1:
+        return Contents(header, {}, _batches_of_format_1(**arrays))
+    batches = []
+    for payload, end in records if header["format"] == FORMAT else ():
+        mark, n = _BATCH.unpack_from(payload)
+        numbers = np.frombuffer(payload, "<f8", offset=_BATCH.size).astype(float)
+        batches.append(Batch(mark, numbers[:n], numbers[n:], end))
+    return Contents(header, arrays, batches, start)
+
+
+def _framed(payload: bytes) -> bytes:
+    return _FRAME.pack(len(payload), zlib.crc32(payload)) + payload
+
+
+def _records(content: bytes) -> Iterator[tuple[bytes, int]]:
+    end = len(_MAGIC)
+    while end + _FRAME.size < len(content):
+        length, checksum = _FRAME.unpack_from(content, end)
+        payload = content[end + _FRAME.size : (end := end + _FRAME.size + length)]
+        if not 0 < length == len(payload) or zlib.crc32(payload) != checksum:
+            return
+        yield payload, end
+
+
+def _batches_of_format_1(
+    log_likelihoods: np.ndarray, sizes: np.ndarray, marks: np.ndarray
+) -> list[Batch]:
+    *parts, rest = np.split(log_likelihoods, sizes.cumsum())
+    if rest.size or sizes.sum() != log_likelihoods.size:
+        raise KeyError("sizes")
+    return [Batch(*each, np.empty(0)) for each in zip(marks.tolist(), parts, strict=True)]

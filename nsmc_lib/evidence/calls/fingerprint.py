@@ -1,0 +1,112 @@
+"""What tells one model from another, when a checkpoint or an earlier estimate is taken up again.
+
+No code is compared, only behaviour: the prior at fixed points, and the likelihood at a sample of
+the points where it was called.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from nsmc_lib.model.space import Space, columns_from
+
+# Draws at which the prior is compared, or fewer if they would hold more than so many numbers.
+PRIOR_DRAWS, PRIOR_NUMBERS = 1000, 20_000
+# The first few are also stretched by these factors, to show a support that has grown.
+STRETCHES, DRAWS_STRETCHED = (1.02, 1.2, 3.0), 100
+# The prior may differ by this, relatively: far above rounding, even in float32.
+PRIOR_TOLERANCE = 1e-5
+
+# Calls that are kept at random. A change to 2% of them is then seen 98 times in 100.
+RANDOM_CALLS = 200
+# Also kept are the best few, and the outermost in each of the first so many coordinates.
+BEST_CALLS, COORDINATES_WATCHED = 4, 50
+# The outermost are taken from those within this, plus d, of the best log-likelihood.
+POSTERIOR_DEPTH = 10
+# log L may differ by this much, which lets a solver's tolerance pass and is below the error of
+# log Z; by that share of its distance from the best; and by the rounding of its own size.
+TOLERANCE, SHARE_OF_DEPTH, FLOAT64_ROUNDING, FLOAT32_ROUNDING = 2e-3, 1e-5, 1e-12, 4e-6
+
+
+@dataclass
+class Fingerprint:
+    prior_points: np.ndarray  # columns
+    log_priors: np.ndarray
+    parameters: np.ndarray  # of the first points, which are draws, as rows
+    calls: np.ndarray  # a row each: a random priority, log L, the log prior, and the point
+
+    @classmethod
+    def of_prior(cls, model: Space) -> Self:
+        n = max(min(PRIOR_DRAWS, PRIOR_NUMBERS // model.ndim), DRAWS_STRETCHED)
+        draws = columns_from(model.sample, np.random.default_rng(0), n)
+        centre = np.median(draws, axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            further = [centre + k * (draws[:, :DRAWS_STRETCHED] - centre) for k in STRETCHES]
+            points = np.hstack([draws, *further])
+            log_priors = model.log_prior(points)
+        parameters = np.array(model.to_parameters(draws.T))
+        return cls(points, log_priors, parameters, np.empty((0, 3 + model.ndim)))
+
+    def add(self, model: Space, x: np.ndarray, values: np.ndarray, seed: int) -> np.ndarray:
+        """Consider these calls. Returns the rows that were taken in, for `merge`."""
+        priorities = np.random.default_rng(seed).random(values.size)
+        rows = np.vstack([self.calls, np.column_stack([priorities, values, 0 * priorities, x.T])])
+        kept = _chosen(rows, RANDOM_CALLS)
+        if (new := kept[kept >= len(self.calls)]).size:
+            rows[new, 2] = model.log_prior(rows[new, 3:].T)
+        self.calls = rows[kept]
+        return rows[new]
+
+    def merge(self, rows: np.ndarray) -> None:
+        rows = np.vstack([self.calls, rows])
+        self.calls = rows[_chosen(rows, RANDOM_CALLS)]
+
+    def difference(
+        self, model: Space, evaluate: Callable[[np.ndarray], np.ndarray], n_random: int
+    ) -> str | None:
+        """ "prior" or "likelihood" if that is seen to differ, after about `n_random` calls."""
+        if not self._has_prior_of(model):
+            return "prior"
+        rows = self.calls[_chosen(self.calls, n_random)]
+        if not len(rows):
+            return None
+        old, new = rows[:, 1], evaluate(np.ascontiguousarray(rows[:, 3:].T))
+        with np.errstate(all="ignore"):
+            is_float32 = np.all(old.astype(np.float32) == old)
+            rounding = np.abs(old) * (FLOAT32_ROUNDING if is_float32 else FLOAT64_ROUNDING)
+            allowed = TOLERANCE + SHARE_OF_DEPTH * (old.max() - old) + rounding
+        return None if _agree(old, new, allowed) else "likelihood"
+
+    def _has_prior_of(self, model: Space) -> bool:
+        if len(self.prior_points) != model.ndim:
+            return False
+        old = np.append(self.log_priors, self.calls[:, 2])
+        with np.errstate(all="ignore"):
+            new = model.log_prior(np.hstack([self.prior_points, self.calls[:, 3:].T]))
+            if not _agree(old, new, PRIOR_TOLERANCE * (1 + np.abs(old))):
+                return False
+            old = self.parameters
+            new = model.to_parameters(self.prior_points.T[: len(old)])
+            distances = np.abs(old - np.median(old, axis=0))
+            scales = distances + np.median(distances, axis=0)
+            allowed = PRIOR_TOLERANCE * scales + FLOAT64_ROUNDING * np.abs(old)
+        return new.shape == old.shape and _agree(old, new, allowed)
+
+
+def _agree(old: np.ndarray, new: np.ndarray, allowed: np.ndarray) -> bool:
+    with np.errstate(invalid="ignore"):
+        is_close = np.isfinite(old) & (np.abs(new - old) <= allowed)
+    return bool(np.all((old == new) | is_close))
+
+
+def _chosen(rows: np.ndarray, n_random: int) -> np.ndarray:
+    if not len(rows):
+        return np.empty(0, dtype=int)
+    values, x = rows[:, 1], rows[:, 3:]
+    (near,) = (values >= values.max() - POSTERIOR_DEPTH - x.shape[1]).nonzero()
+    watched = x[near, : min(COORDINATES_WATCHED, n_random // 4)]
+    outermost = near[np.append(watched.argmin(axis=0), watched.argmax(axis=0))]
+    random, best = np.argsort(rows[:, 0])[:n_random], np.argsort(values)[-BEST_CALLS:]
+    return np.unique(np.concatenate([random, best, outermost]))

@@ -1,0 +1,58 @@
+"""How rough the likelihood is at small scales, and so how long a finite difference must be.
+
+Rounding to float32 or to printed digits, or a solver's tolerance, swamps a gradient that is taken
+over a tiny step. So at a few points, log L is tried at steps that grow tenfold. If it is smooth,
+they all give one slope. If not, each step's miss of the parabola through the next is the noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.model.space import Space
+
+# In widths of the prior. The first is the step for a smooth likelihood: near the root of a float's
+# precision. The last gives the curvature.
+STEPS = 10.0 ** np.arange(-7, -1)
+# Points tried, at twelve calls each. An odd number, since the majority decides.
+POINTS = 3
+# Slopes agree if they differ by less than this share, up to that step.
+AGREEMENT, LONGEST_AGREEING = 0.01, 3
+# Larger wiggles that are smooth within are the likelihood's own, as in a search for a period.
+MOST_NOISE = 0.3
+# The longest step of a gradient. A longer one would stride over a narrow mode.
+LONGEST_STEP = 0.03
+
+
+class Roughness(NamedTuple):
+    noise: float = 0.0  # in log L
+    gradient_step: float = float(STEPS[0])
+
+
+def measure(space: Space, x: np.ndarray, values: np.ndarray, widths: np.ndarray) -> Roughness:
+    """Around the best of the columns of x, whose log-likelihoods are `values`."""
+    direction = widths * np.cos(1 + np.arange(len(x))) * math.sqrt(2 / len(x))
+    best = np.argsort(values)[-POINTS:]
+    best = best[values[best] > -np.inf]
+    offsets = np.multiply.outer(direction, np.append(STEPS, -STEPS))
+    probes = (x[:, best, None] + offsets[:, None]).reshape(len(x), -1)
+    changes, inside = np.full(probes.shape[1], -np.inf), space.log_prior(probes) > -np.inf
+    changes[inside] = space.log_likelihood(probes[:, inside])
+    changes = changes.reshape(best.size, 2, STEPS.size) - values[best, None, None]
+    changes = changes[(np.abs(changes) < 1e100).all(axis=(1, 2))]
+    if not len(changes):
+        return Roughness()
+
+    odd, even = (changes[:, 0] - changes[:, 1]) / 2, (changes[:, 0] + changes[:, 1]) / 2
+    slopes = odd / STEPS
+    agree = np.abs(slopes - slopes[:, :1]) < AGREEMENT * np.abs(slopes)
+    misses = np.abs(odd[:, :-1] - odd[:, 1:] / 10) + np.abs(even[:, :-1] - even[:, 1:] / 10**2)
+    noise = float(np.median(misses.max(axis=1)))
+    longest = 1 if noise > MOST_NOISE else LONGEST_AGREEING
+    if agree[:, 1 : longest + 1].all(axis=1).mean() > 0.5:
+        return Roughness()
+    # A forward difference errs by noise / step + curvature x step / 2.
+    curvature = 1 + float(np.median(np.abs(2 * even[:, -1]))) / STEPS[-1] ** 2
+    step = np.clip(math.sqrt(2 * noise / curvature), STEPS[0], LONGEST_STEP)
+    return Roughness(noise, float(step))
