@@ -54,6 +54,20 @@ def test_neither_workers_nor_the_choice_of_methods_changes_a_row():
     assert not nsmc.compare_samplers(model, 12, 4, seed=2, n_steps=2).equals(whole)
 
 
+def test_a_readers_kernel_serves_every_method_on_discrete_states():
+    def flip(rng, x):
+        assert set(x.flat) <= {0, 1}
+        return abs(x - np.eye(3)[rng.integers(3, size=len(x))])
+
+    model = nsmc.Model(lambda x: x.sum(axis=1), [stats.bernoulli(0.3)] * 3, vectorized=True)
+    settings = {"kernel": nsmc.Metropolis(flip), "n_steps": 2}
+    settings["options"] = {"NS": {"epsilon": 0.5}, "ANS-SMC": {"epsilon": 0.2}}
+    table = nsmc.compare_samplers(model, 20, 30, log_evidence=3 * np.log(0.7 + 0.3 * np.e), **settings)
+    unbiased = table.loc[["NS-SMC", "TA-SMC"]]
+    assert (abs(unbiased["mean_ratio"] - 1) < 5.3 * unbiased["se"]).all()  # p = 1e-5
+    assert (table["se"] < 0.08).all() and not table["failed"].any()
+
+
 def test_runs_that_die_are_kept_and_runs_that_fail_are_owned_up_to():
     # Five prior draws all miss the likelihood's support a third of the time.
     model = nsmc.Model(
@@ -67,12 +81,12 @@ def test_runs_that_die_are_kept_and_runs_that_fail_are_owned_up_to():
     assert stats.binomtest(row["died"], 400 - row["failed"], 0.8**5).pvalue > 1e-5
     assert abs(row["mean_ratio"] - 1) < 4.5 * row["se"] < 0.3  # 1.49 without those that died
     assert (row["mean_log_evidence"], row["sd"], row["lowest_mse"]) == (-np.inf, np.inf, False)
-    assert "Died out & Failed" in table.latex()
+    assert row["warned"] >= row["died"] and "Died out & Warned & Failed" in table.latex()
 
 
 def test_a_method_that_never_finishes_gets_an_empty_row():
     def runs(logs):
-        return pd.DataFrame({"log_evidence": logs, "evals": 10.0, "died": False})
+        return pd.DataFrame({"log_evidence": logs, "evals": 10.0, "died": False, "warned": False})
 
     table = compare({"a": runs([np.nan] * 3), "b": runs([0.1, 0, -0.1])}, 0.0, "Three runs.")
     assert table.loc["a", ["mean_log_evidence", "log_mean_evidence", "mean_ratio"]].isna().all()

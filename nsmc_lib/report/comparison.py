@@ -12,7 +12,7 @@ from nsmc_lib.report.tables import Table, format_number
 
 FAMILY_LEVEL = 0.05  # the chance of any false red mark in a table, were the estimates normal
 _ROUNDING = 1000 * np.finfo(float).eps  # the relative error that a long sum may leave in log Z
-_COUNTS = {"died": "Died out", "failed": "Failed"}
+_COUNTS = {"died": "Died out", "warned": "Warned", "failed": "Failed"}
 
 
 def score(log_evidences: Any, log_truth: float, n_rows: int) -> dict[str, Any]:
@@ -77,6 +77,7 @@ def compare(runs: Mapping[str, pd.DataFrame], log_truth: float | None, title: st
                 "evals": finished["evals"].mean(),
                 "log_mean_evidence": log_total - np.log(len(logs)),
                 "died": int(finished["died"].sum()),
+                "warned": int(finished["warned"].sum()),
                 "failed": len(each) - len(finished),
             }
         if log_truth is not None:

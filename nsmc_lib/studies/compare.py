@@ -17,7 +17,7 @@ from nsmc_lib.samplers.ans_smc import ans_smc
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import WEIGHTINGS, descend
 from nsmc_lib.samplers.ns_smc import ns_smc
-from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     log_evidence: float = math.nan
     evals: float = math.nan
     died: bool = False
+    warned: bool = False
     failure: str = ""
 
 
@@ -61,8 +62,10 @@ def compare_samplers(
 
     The columns are the mean and `sd` of log Z, the mean `evals`, and the log of the mean of Z.
     `died` counts the runs in which no particle passed a level: they are valid, and are kept.
-    `failed` counts those that gave no estimate: they are left out, with a warning. The true
-    `log_evidence` adds the `mean_ratio` of Z to the truth, its `se`, and Table 2's two marks.
+    So are the `warned`, whose `Result.warnings` is not empty. `failed` counts those that gave no
+    estimate: they are left out, with a warning.
+
+    The true `log_evidence` adds the `mean_ratio` of Z to the truth, its `se`, and Table 2's marks.
     `biased` is a t-test, which can accuse an unbiased method once `sd` is above about 1.
     """
     space_of(model)
@@ -155,7 +158,7 @@ def _replicate(
 
 def _outcome(run: Result, pilot_evaluations: int = 0) -> Outcome:
     died = -math.inf in (run.log_evidence, *run.log_prior_masses[-1:])
-    return Outcome(run.log_evidence, run.n_evaluations + pilot_evaluations, died)
+    return Outcome(run.log_evidence, run.n_evaluations + pilot_evaluations, died, bool(run.warnings))
 
 
 def _path(
@@ -168,7 +171,7 @@ def _path(
     max_evaluations: int | None = None,
 ) -> Any:
     """`nested_sampling`, short of choosing its weights."""
-    run = Run(model, n_particles, seed, n_steps)
+    run = Run(model, n_particles, seed, n_steps, natural=is_custom(kernel))
     return descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
 
 
