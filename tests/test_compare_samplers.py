@@ -62,7 +62,9 @@ def test_a_readers_kernel_serves_every_method_on_discrete_states():
     model = nsmc.Model(lambda x: x.sum(axis=1), [stats.bernoulli(0.3)] * 3, vectorized=True)
     settings = {"kernel": nsmc.Metropolis(flip), "n_steps": 2}
     settings["options"] = {"NS": {"epsilon": 0.5}, "ANS-SMC": {"epsilon": 0.2}}
-    table = nsmc.compare_samplers(model, 20, 30, log_evidence=3 * np.log(0.7 + 0.3 * np.e), **settings)
+    table = nsmc.compare_samplers(
+        model, 20, 30, log_evidence=3 * np.log(0.7 + 0.3 * np.e), **settings
+    )
     unbiased = table.loc[["NS-SMC", "TA-SMC"]]
     assert (abs(unbiased["mean_ratio"] - 1) < 5.3 * unbiased["se"]).all()  # p = 1e-5
     assert (table["se"] < 0.08).all() and not table["failed"].any()
@@ -90,6 +92,7 @@ def test_a_method_that_never_finishes_gets_an_empty_row():
 
     table = compare({"a": runs([np.nan] * 3), "b": runs([0.1, 0, -0.1])}, 0.0, "Three runs.")
     assert table.loc["a", ["mean_log_evidence", "log_mean_evidence", "mean_ratio"]].isna().all()
+    assert all(column in str(table) for column in table)
     assert table["lowest_mse"].tolist() == [False, True] and "nan" not in table.latex()
     assert r"\bfseries" in table.latex() and r"\caption{50\% \& more}" in table.latex("50% & more")
 

@@ -39,6 +39,9 @@ def score(log_evidences: Any, log_truth: float, n_rows: int) -> dict[str, Any]:
 class Comparison(pd.DataFrame):
     """What `compare_samplers` returns: a DataFrame that can also write itself as Table 2 does."""
 
+    def __repr__(self) -> str:
+        return self.to_string()  # pandas would hide the middle columns
+
     def latex(self, caption: str | None = None) -> str:
         """A LaTeX table. `caption` is plain text, and replaces the one that says what was run."""
         columns: dict[str, Any] = {

@@ -158,7 +158,9 @@ def _replicate(
 
 def _outcome(run: Result, pilot_evaluations: int = 0) -> Outcome:
     died = -math.inf in (run.log_evidence, *run.log_prior_masses[-1:])
-    return Outcome(run.log_evidence, run.n_evaluations + pilot_evaluations, died, bool(run.warnings))
+    return Outcome(
+        run.log_evidence, run.n_evaluations + pilot_evaluations, died, bool(run.warnings)
+    )
 
 
 def _path(
