@@ -40,7 +40,7 @@ html_use_index = False
 CONTENTS = {
     "Lessons": ["notebooks/0*"],
     "Appendices": ["notebooks/[A-Z]_*"],
-    "Try it": ["notebooks/explorer", "notebooks/your_own_model"],
+    "Try it": ["notebooks/explorer", "notebooks/your_own_model", "notebooks/your_own_kernel"],
     "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
     "Reference": [
         "docs/notation",
@@ -49,6 +49,7 @@ CONTENTS = {
         "docs/priors",
         "docs/workers",
         "docs/samplers",
+        "docs/comparing-samplers",
         "docs/method",
         "docs/notebook-helpers",
         "docs/*",

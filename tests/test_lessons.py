@@ -12,7 +12,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "C"]
+LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "C", "your_own_kernel"]
 EXERCISE = re.compile(
     r"\*\*Exercise (\d)\.\*\* .+\n\n<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>",
     re.DOTALL,
@@ -20,7 +20,7 @@ EXERCISE = re.compile(
 
 
 def cells(label):
-    (path,) = (path for path in NOTEBOOKS if path.name.startswith(f"{label}_"))
+    (path,) = (path for path in NOTEBOOKS if f"{path.stem}_".startswith(f"{label}_"))
     return nbformat.read(path, as_version=4).cells
 
 

@@ -13,7 +13,13 @@ REPORT = "replication_report"
 # The notebooks that can keep every core busy at paper scale.
 HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling", "C_weight_choice")
 # The longest at quick scale. Started first, they leave no core idle at the end.
-LONG = ("06a_spike_and_slab", "06b_factor_analysis", "your_own_model", "05_adaptive_ns_smc")
+LONG = (
+    "06a_spike_and_slab",
+    "06b_factor_analysis",
+    "your_own_kernel",
+    "your_own_model",
+    "05_adaptive_ns_smc",
+)
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
