@@ -2,7 +2,10 @@
 
 import math
 import multiprocessing
+import os
 import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -21,7 +24,7 @@ from nsmc_lib.experiments.spike import spike_nested
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.problems.spike_and_slab import COORDINATE_WALK, SpikeAndSlab
 from nsmc_lib.samplers.run import Run
-from nsmc_lib.samplers.targets import Constraint
+from nsmc_lib.samplers.targets import Constraint, Target
 
 ROOT = Path(__file__).parents[1]
 PARTICLES_PYTHON = ROOT / ".venv-particles/bin/python"
@@ -123,6 +126,74 @@ def _spike_rows() -> Iterator[Row]:
     yield within(work, "its random numbers, from our faster stream", ours / by_stream)
 
 
+def _potts_rows() -> Iterator[Row]:
+    """A reader's vectorised model and kernels, against the time spent inside their functions."""
+    side, colours, beta, own_seconds = 8, 10, 3.0, [0.0]
+    sites = np.arange(side**2).reshape(side, side)
+    around = np.array([np.roll(sites, by, axis).ravel() for axis in (0, 1) for by in (1, -1)])
+
+    def clocked(function: Callable) -> Callable:
+        def call(*arguments: object) -> object:
+            start = time.process_time()
+            answer = function(*arguments)
+            own_seconds[0] += time.process_time() - start
+            return answer
+
+        return call
+
+    def log_likelihood(x: np.ndarray) -> np.ndarray:
+        spins = x.reshape(-1, side, side)
+        return beta * sum((spins == np.roll(spins, 1, axis)).sum(axis=(1, 2)) for axis in (1, 2))
+
+    def recolour(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+        n = len(x)
+        x[np.arange(n), rng.integers(side**2, size=n)] = rng.integers(colours, size=n)
+        return x
+
+    def sweep(rng: np.random.Generator, x: np.ndarray, log_l: np.ndarray, target: Target) -> tuple:
+        for site in range(side**2):
+            new, others = rng.integers(colours, size=len(x)), x[:, around[:, site]].T
+            new_l = log_l + beta * ((others == new).sum(0) - (others == x[:, site]).sum(0))
+            gain = target.log_factor(new_l) - target.log_factor(log_l)
+            take = gain > -rng.exponential(size=len(x))
+            x[take, site], log_l[take] = new[take], new_l[take]
+        return x, log_l, x.size
+
+    model = nsmc.Model(
+        clocked(log_likelihood), [stats.randint(0, colours)] * side**2, vectorized=True
+    )
+    for name, kernel, n_steps in (
+        ("a proposal of one spin", nsmc.Metropolis(clocked(recolour)), 20),
+        ("a whole sweep", nsmc.Transition(clocked(sweep)), 2),
+    ):
+        ratios = []
+        for _ in range(3):  # the first compiles
+            own_seconds[0], start = 0.0, time.process_time()
+            nsmc.ans_smc(model, N, seed=1, kernel=kernel, n_steps=n_steps, stop_above=200)
+            ratios.append((time.process_time() - start) / own_seconds[0])
+        yield within(f"Potts model, {name}", "the reader's own functions", min(ratios))
+
+
+def _readme_rows() -> Iterator[Row]:
+    """The README's example in a new process, first with nothing compiled."""
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    blocks = (block.partition("```")[0] for block in readme.split("```python\n")[1:])
+    example = next(block for block in blocks if "a straight line" in block)
+    imports = "import pandas, scipy.stats"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(script: str) -> float:
+            start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+            subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+            return time.perf_counter() - start
+
+        cold = seconds(example)
+        warm, bare = (min(seconds(script) for _ in range(3)) for script in (example, imports))
+    for when, taken in (("the first time", cold), ("after that", warm)):
+        work = f"The README's straight line, {when} ({taken:.1f} s)"
+        yield within(work, "importing SciPy and pandas", taken / bare)
+
+
 def _replicates(repeats: int, workers: int = 1) -> None:
     settings = {"sampler": "mcmc", "n_particles": N, "n_steps": 10, "resampling": "stratified"}
     run_jobs([Job(spike_nested, repeats, settings)], workers)
@@ -214,7 +285,8 @@ def _normal_seconds(_: int) -> float:
 
 
 def measure() -> Iterator[pd.DataFrame]:
-    rows = [*_factor_rows(), *_spike_rows(), *_repeat_rows(), *_worker_rows()]
+    rows = [*_factor_rows(), *_spike_rows(), *_potts_rows(), *_readme_rows()]
+    rows += [*_repeat_rows(), *_worker_rows()]
     yield pd.DataFrame(rows, columns=["Work", "Against", "Measured"])
     yield _overheads()
     with multiprocessing.get_context("spawn").Pool(2) as pool:

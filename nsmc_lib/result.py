@@ -132,8 +132,9 @@ def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     top = -np.inf
     for log_weight in log_weights:
         top = max(top, log_weight)
-    weights = np.zeros(log_weights.size)
+    weights = np.empty(log_weights.size)
     if top == -np.inf:
+        weights[:] = 0.0
         return weights, top
     total = 0.0
     for i in range(weights.size):

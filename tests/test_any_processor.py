@@ -6,29 +6,45 @@ import sys
 
 import numpy as np
 
-SCRIPT = """
 import nsmc_lib as nsmc
 from nsmc_lib.problems.factor_analysis import FactorAnalysis
 from nsmc_lib.samplers import tempering
 from nsmc_lib.samplers.kernels import random_walk
 
-def log_z(seed):
-    return nsmc.ata_smc(FactorAnalysis(3), 3000, seed=seed, n_steps=30).log_evidence
-
-print(*map(log_z, range(3)))
-random_walk.coarsen, tempering._coarse = id, float
-print(*map(log_z, range(3)))
-"""
+TOLERANCE = 1e-6
 
 
-def run(**environment):
-    command = [sys.executable, "-c", SCRIPT]
-    return np.loadtxt(subprocess.check_output(command, env=os.environ | environment).splitlines())
+def log_evidences():
+    model = FactorAnalysis(3)
+    return np.array([nsmc.ata_smc(model, 3000, seed=s, n_steps=30).log_evidence for s in range(3)])
 
 
 def test_tempering_on_three_factors_agrees_with_a_generic_processor():
-    (ours, our_unrounded), (generic, generic_unrounded) = run(), run(NUMBA_CPU_NAME="generic")
-    np.testing.assert_allclose(ours, generic, rtol=0, atol=1e-6)
-    # The control: unless this processor is itself generic, the runs part without the rounding.
-    gap = np.abs(our_unrounded - generic_unrounded).max()
-    assert gap == 0 or gap > 1e-6
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    generic = np.loadtxt(
+        subprocess.check_output([sys.executable, __file__], env=environment).split()
+    )
+    np.testing.assert_allclose(log_evidences(), generic, rtol=0, atol=TOLERANCE)
+
+
+def test_a_planted_last_digit_changes_the_run_only_without_the_rounding(monkeypatch):
+    """The control, which works on any processor, even one that is itself generic."""
+
+    def off_in_the_last_digit(x, weights, exact=random_walk.mean_and_root):
+        mean, root = exact(x, weights)
+        return mean, root * (1 + 2.0**-52)
+
+    def gap():
+        with monkeypatch.context() as patch:
+            patch.setattr(random_walk, "mean_and_root", off_in_the_last_digit)
+            planted = log_evidences()
+        return np.abs(planted - log_evidences()).max()
+
+    assert gap() < TOLERANCE
+    monkeypatch.setattr(random_walk, "coarsen", id)
+    monkeypatch.setattr(tempering, "_coarse", float)
+    assert gap() > TOLERANCE
+
+
+if __name__ == "__main__":
+    print(*log_evidences())

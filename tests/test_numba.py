@@ -1,13 +1,16 @@
 """Numba's global state, which the library shares with its reader."""
 
 import os
+import shutil
 import subprocess
 import sys
 from collections import namedtuple
+from pathlib import Path
 
 import numba
 
 import nsmc_lib as nsmc
+from nsmc_lib.compiled import jit
 
 
 def test_a_readers_named_tuple_may_have_fields_named_like_our_methods():
@@ -22,8 +25,31 @@ def test_the_library_runs_where_no_cache_can_be_written():
         "import numba.core.caching as caching\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "import nsmc_lib.problems.weight_choice, nsmc_lib.compiled.jit as jit\n"
-        "print(jit.exp(0.0), jit.exp.stats.cache_path)"
+        "import numpy, nsmc_lib.problems.weight_choice, nsmc_lib.result as r\n"
+        "print(r.normalise(numpy.zeros(1))[0][0], r.normalise.stats.cache_path)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ)
     assert printed.split() == ["1.0", "None"]
+
+
+def test_an_edit_to_any_compiled_source_clears_the_cache(tmp_path, monkeypatch):
+    """Numba alone would go on serving a function that inlines one from the edited file."""
+    package = tmp_path / "nsmc_lib"
+    ignore = shutil.ignore_patterns("__pycache__", "data")
+    shutil.copytree(Path(nsmc.__file__).parent, package, ignore=ignore)
+    monkeypatch.setattr(jit, "__file__", str(package / "compiled/jit.py"))
+    monkeypatch.setattr(jit, "_source_hash", jit._source_hash.__wrapped__)
+
+    def cache_name_after_editing(name):
+        with (package / name).open("a") as file:
+            file.write("# edited\n")
+        return jit.strict_math(_double)._cache._impl.filename_base
+
+    first = cache_name_after_editing("checks.py")
+    assert cache_name_after_editing("checks.py") == first  # the control: nothing there is compiled
+    edited = "compiled/__init__.py", "compiled/simd.py", "samplers/targets.py", "problems/stein.py"
+    assert len({first, *map(cache_name_after_editing, edited)}) == 1 + len(edited)
+
+
+def _double(x):
+    return 2 * x

@@ -23,12 +23,22 @@ def test_the_radial_walk_takes_the_very_steps_of_the_coordinate_walk(target):
         run = Run(each, 100, seed=1)
         starts = run.draw()
         (step,) = nsmc.CoordinateWalk([0.3, 0.1]).fit(run, starts, None, target).proposals
-        ends.append((run.moved(starts, step, target, 30), run.n_evaluations))
+        ends.append((run.moved(starts, step, target, 30), (run.n_evaluations, run.n_accepted)))
     assert space_of(model).shortcut(step, 100) is not step
     (fast, fast_calls), (plain, plain_calls) = ends
     assert fast_calls == plain_calls and (fast.x != starts.x).mean() > 0.3
     for ours, theirs in zip(fast, plain, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize("sigmas", [(0.1, 0.01), (300.0, 100.0)])
+def test_the_radial_chain_gives_the_very_run_of_nested_sampling(sigmas):
+    model = SpikeAndSlab(3, sigmas)
+    options = {"seed": 1, "kernel": nsmc.CoordinateWalk([0.3, 0.01]), "n_steps": 4, "epsilon": 0.01}
+    fast, plain = (nsmc.nested_sampling(m, 20, **options) for m in (model, interpreted(model)))
+    assert fast.n_evaluations == plain.n_evaluations
+    np.testing.assert_allclose(fast.samples, plain.samples, atol=1e-9)
+    np.testing.assert_array_equal(fast.acceptance_rates, plain.acceptance_rates)
 
 
 @pytest.mark.parametrize("n_steps", [1, 5, 20])

@@ -7,9 +7,21 @@ from harness import P_VALUE, assert_law, assert_mean
 from scipy import stats
 
 from nsmc_lib.compiled.simd import WIDTH
-from nsmc_lib.compiled.stream import Stream, stream_from
+from nsmc_lib.compiled.stream import (
+    Stream,
+    _bits_to_exponentials,
+    _bits_to_normals,
+    _fill_bits,
+    stream_from,
+)
 
 SIZE = 4_000_000
+_PLAIN = {
+    "normal": numba.njit(lambda out, state: _bits_to_normals(out, range(out.size), state)),
+    "exponential": numba.njit(
+        lambda out, state: _bits_to_exponentials(out, range(out.size), state)
+    ),
+}
 
 
 @numba.njit
@@ -51,6 +63,18 @@ def test_an_array_of_any_size_is_filled_and_nothing_beside_it(size):
     stream_from(np.random.default_rng(1)).fill_uniform(padded[10:-10])
     assert np.flatnonzero(padded >= 0).tolist() == list(range(10, 10 + size))
     assert np.unique(padded).size == size + 1
+
+
+@pytest.mark.parametrize("law", ["normal", "exponential"])
+@pytest.mark.parametrize("size", [WIDTH, WIDTH + 3, 100_003])
+def test_vectors_give_the_very_draws_of_the_plain_ziggurat(law, size):
+    fast, plain = (stream_from(np.random.default_rng(1)) for _ in range(2))
+    ours, theirs = np.empty((2, size))
+    getattr(fast, f"fill_{law}")(ours)
+    _fill_bits(theirs, plain.state)
+    _PLAIN[law](theirs, plain.state)
+    np.testing.assert_array_equal(ours, theirs)
+    np.testing.assert_array_equal(fast.state, plain.state)
 
 
 def test_body(draws):

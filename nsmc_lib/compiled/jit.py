@@ -3,6 +3,16 @@
 Densities, proposals and targets are named tuples with `@compiled` methods. An algorithm marked
 `@compiled_if_possible` is compiled whole when all that it is given is of that kind. Given a
 reader's Python model, the same lines are interpreted.
+
+Which decorator to use:
+
+    compiled               an inner loop that makes no new array
+    out_of_line            the same, for code that is too long or too seldom run to inline
+    vectorised             a function on whole arrays, which may make new ones
+    strict_math            the same, but it rounds exactly as Python does
+    jitable                a helper of an algorithm: compiled with it, or else interpreted
+    jitable_allocating     the same, if it makes new arrays
+    overridable            such a helper, of which a proposal may have a faster version
 """
 
 import functools
@@ -45,10 +55,30 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
     """
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__qualname__}{label}_{_source_hash()}"
+    options["no_cfunc_wrapper"] = True  # only C code would use it, and it takes time to compile
     try:
         return numba.njit(copy, cache=True, **options)
     except RuntimeError:  # there is nowhere to write a cache
         return numba.njit(copy, **options)
+
+
+def _inner(function: Any, **options: Any) -> Any:
+    """As `_cached`, for a function that is called mostly from compiled code.
+
+    The wrapper that lets Python call a function takes as long to compile as a short function does,
+    so compiled callers get a version without one.
+    """
+    for_python = functools.cache(lambda: _cached(function, **options))  # made if it is wanted
+
+    @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> Any:
+        return for_python()(*args, **keywords)
+
+    vars(call)["py_func"] = function  # Numba's name for it
+    if "." not in function.__qualname__:  # compiled code finds a method by `_register_method`
+        bare = _cached(function, "_bare", no_cpython_wrapper=True, **options)
+        vars(call).update(bare=bare, _numba_type_=numba.typeof(bare))
+    return call
 
 
 @infer_getattr
@@ -77,7 +107,7 @@ def compiled(function: Function) -> Function:
     if "." in function.__qualname__ and function.__name__ not in _method_names:
         _method_names.add(function.__name__)
         _register_method(function)
-    return cast(Function, _cached(function, **INNER_OPTIONS))
+    return cast(Function, _inner(function, **INNER_OPTIONS))
 
 
 def strict_math(function: Function) -> Function:
@@ -87,7 +117,7 @@ def strict_math(function: Function) -> Function:
 
 def out_of_line(function: Function) -> Function:
     """As `compiled`, but kept out of the loops that call it, which it would only swell."""
-    return cast(Function, _cached(function, **_OPTIONS, _nrt=False))
+    return cast(Function, _inner(function, **_OPTIONS, _nrt=False))
 
 
 def vectorised(function: Function) -> Function:
@@ -137,6 +167,29 @@ def compiled_if_possible(function: Function) -> Function:
     def call(*args: Any) -> Any:
         kinds: tuple = type(args[0]), type(args[1]), type(args[2])
         return version(*kinds)(*args)
+
+    vars(call)["version"] = version
+    return cast(Function, call)
+
+
+def typed_once(function: Function) -> Function:
+    """A `compiled_if_possible` function, for one run to call at every level.
+
+    Numba works out the type of each argument at each call, which for named tuples takes as long as
+    a few hundred steps. Here it does so once for each kind of density, proposal and target. So
+    later calls must not put, say, a float where the first had an int, or a transposed array.
+    """
+    entry_points: dict[tuple, Any] = {}
+
+    def call(*args: Any) -> Any:
+        kinds = type(args[0]), type(args[1]), type(args[2])
+        if kinds in entry_points:
+            return entry_points[kinds](*args)
+        version = vars(function)["version"](*kinds)
+        result = version(*args)
+        found = [each.entry_point for each in getattr(version, "overloads", {}).values()]
+        entry_points[kinds] = found[0] if len(found) == 1 else version
+        return result
 
     return cast(Function, call)
 

@@ -28,9 +28,9 @@ class Workspace(NamedTuple):
     candidates: Particles
     log_ratio: np.ndarray  # log q(x | y) - log q(y | x); a symmetric proposal leaves it at 0
     wanted: np.ndarray  # the candidates whose likelihood is needed
-    keep: np.ndarray
+    keep: np.ndarray  # those that are accepted
     spare: np.ndarray  # rows of scratch space, the first for the Metropolis test
-    axes: np.ndarray  # scratch space for a coordinate of each particle
+    indices: np.ndarray  # rows of scratch space for whole numbers
 
 
 def join(populations: list[Particles]) -> Particles:
@@ -46,12 +46,13 @@ def empty(ndim: int, n: int) -> Particles:
 def workspace(ndim: int, n: int) -> Workspace:
     wanted, keep = np.empty(n, np.bool_), np.empty(n, np.bool_)
     return Workspace(
-        empty(ndim, n), np.zeros(n), wanted, keep, np.empty((5, n)), np.empty(n, np.uint32)
+        empty(ndim, n), np.zeros(n), wanted, keep, np.empty((6, n)), np.empty((2, n), np.uint32)
     )
 
 
 @compiled
 def copy_one(source: Particles, i: int, into: Particles, at: int) -> None:
+    """into[at] = source[i]."""
     for j in range(source.x.shape[0]):
         into.x[j, at] = source.x[j, i]
     into.log_prior[at], into.log_likelihood[at] = source.log_prior[i], source.log_likelihood[i]
@@ -59,6 +60,7 @@ def copy_one(source: Particles, i: int, into: Particles, at: int) -> None:
 
 @compiled
 def copy_chosen(source: Particles, chosen: np.ndarray, into: Particles) -> None:
+    """Fill `into` with source[chosen]. Any further entries of `chosen` are ignored."""
     for j in range(source.x.shape[0]):
         _take(source.x[j], chosen, into.x[j])
     _take(source.log_prior, chosen, into.log_prior)
@@ -67,6 +69,7 @@ def copy_chosen(source: Particles, chosen: np.ndarray, into: Particles) -> None:
 
 @compiled
 def copy_all(source: Particles, into: Particles, at: int) -> None:
+    """into[at : at + source.n] = source."""
     for j in range(source.x.shape[0]):
         _copy(source.x[j], into.x[j, at:])
     _copy(source.log_prior, into.log_prior[at:])

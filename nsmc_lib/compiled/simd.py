@@ -35,12 +35,14 @@ class _VectorModel(models.PrimitiveModel):
 _VECTOR = _VectorType("Vector")
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
+    """LLVM code for `WIDTH` copies of one number."""
     one = builder.insert_element(ir.VectorType(value.type, WIDTH)(None), value, _INDEX(0))
     return builder.shuffle_vector(one, one, ir.VectorType(_INDEX, WIDTH)(None))
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """LLVM code that calls one of its built-in functions."""
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
@@ -52,14 +54,15 @@ def _elementwise(emit: Callable[..., Any]) -> Any:
         def as_vector(value: Any, kind: Any) -> Any:
             if kind == _VECTOR:
                 return value
-            return _spread(builder, context.cast(builder, value, kind, types.float64))
+            return _broadcast(builder, context.cast(builder, value, kind, types.float64))
 
         return emit(builder, *map(as_vector, values, signature.args))
 
     return intrinsic(lambda _, a, b: (_VECTOR(a, b), generate))
 
 
-def _define(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Any, instruction: str) -> None:
+    """Make an operator such as + work on Vectors."""
     apply = _elementwise(
         lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
     )
@@ -70,8 +73,8 @@ def _define(symbol: Any, instruction: str) -> None:
 
 
 for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, f"i{_name}"), _instruction)
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
 def _bitwise(emit: Callable[..., Any]) -> Any:
@@ -85,10 +88,11 @@ def _bitwise(emit: Callable[..., Any]) -> Any:
 
 
 def _by(places: int) -> Any:
+    """The same shift for every word."""
     return _WORDS([places] * WIDTH)
 
 
-# What the random number generator needs.
+# What the random number generator needs. `xor_right_11(a, b)` is a ^ (b >> 11), and so on.
 add_bits = _bitwise(lambda builder, a, b: builder.add(a, b))
 xor_right_11 = _bitwise(lambda builder, a, b: builder.xor(a, builder.lshr(b, _by(11))))
 add_left_3 = _bitwise(lambda builder, a, b: builder.add(a, builder.shl(b, _by(3))))
@@ -97,6 +101,9 @@ add_rotated_24 = _bitwise(
         a, _call(builder, f"llvm.fshl.v{WIDTH}i64", _WORDS, b, b, _by(24))
     )
 )
+and_bits = _bitwise(lambda builder, a, b: builder.and_(a, b))
+xor_bits = _bitwise(lambda builder, a, b: builder.xor(a, b))
+xor_right_12 = _bitwise(lambda builder, a, b: builder.xor(a, builder.lshr(b, _by(12))))
 
 _first = _elementwise(lambda builder, a, _: a)
 _root = _elementwise(lambda builder, a, _: _call(builder, f"llvm.sqrt.v{WIDTH}f64", _FLOATS, a))
@@ -122,6 +129,8 @@ def load(_: Any, row: Any, start: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, row: Any, start: Any, vector: Any) -> Any:
+    """row[start : start + WIDTH] = vector."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
 
@@ -146,8 +155,45 @@ def gather(_: Any, row: Any, places: Any) -> Any:
     return (_VECTOR(row, places), generate) if row.layout == places.layout == "C" else None
 
 
+@_intrinsic
+def look_up_pairs(_: Any, table: Any, row: Any, start: Any, mask: Any) -> Any:
+    """table[k] and table[k + 1], where k is `mask` & the bits of row[start : start + WIDTH]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table, row = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args[:2], values, strict=False)
+        )
+        words = builder.bitcast(builder.gep(row, [values[2]]), _WORDS.element.as_pointer())
+        pair_type, halves = ir.VectorType(ir.DoubleType(), 2), [_FLOATS(None), _FLOATS(None)]
+        for i in map(_INDEX, range(WIDTH)):
+            k = builder.and_(builder.load(builder.gep(words, [i])), values[3])
+            address = builder.bitcast(builder.gep(table, [k]), pair_type.as_pointer())
+            pair = builder.load(address, align=8, typ=pair_type)
+            for j in range(2):
+                entry = builder.extract_element(pair, _INDEX(j))
+                halves[j] = builder.insert_element(halves[j], entry, i)
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    signature = types.UniTuple(_VECTOR, 2)(table, row, types.intp, types.int64)
+    return (signature, generate) if table.layout == row.layout == "C" else None
+
+
+@_intrinsic
+def all_within(_: Any, x: Any, limits: Any) -> Any:
+    """Whether |x| < limits in every place."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sizes = _call(builder, f"llvm.fabs.v{WIDTH}f64", _FLOATS, values[0])
+        flags = builder.bitcast(builder.fcmp_ordered("<", sizes, values[1]), ir.IntType(WIDTH))
+        return builder.icmp_signed("==", flags, flags.type(-1))
+
+    return types.boolean(_VECTOR, _VECTOR), generate
+
+
 @compiled
 def full(value: float) -> Vector:
+    """`value` in every place."""
     return _first(value, 0.0)
 
 

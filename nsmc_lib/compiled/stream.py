@@ -2,6 +2,10 @@
 
 A NumPy Generator draws several times more slowly, as `make bench` shows. It also costs some ten
 microseconds each time it is handed to compiled code, as much as a whole move of 100 particles.
+
+A ziggurat covers a density with stacked rectangles, or layers, of equal area. The low bits of a
+random word choose a layer and the rest a point across it. Nearly always that point lies under the
+layer above, and is the draw. Only at the edge is the density itself evaluated.
 """
 
 import math
@@ -16,6 +20,7 @@ from nsmc_lib.compiled.simd import WIDTH, load, store
 
 Bits = Any  # 64 of them, as a signed integer
 _LAYERS = 1024
+_BITS_10_AND_11 = float(np.int64(0b11 << 10).view(np.float64))
 # Where the tails start: the values at which the layers just reach the top of each density.
 _NORMAL_TAIL, _EXPONENTIAL_TAIL = 4.038849846109505, 9.256164544265545
 
@@ -68,22 +73,22 @@ class Stream(NamedTuple):
     @compiled
     def fill_normal(self, out: np.ndarray) -> None:
         _fill_bits(out, self.state)
-        flat = out.flat
-        for i in range(out.size):
-            layer, x = _normal_candidate(np.float64(flat[i]).view(np.int64))
-            is_inside = abs(x) < _NORMAL_WIDTHS[layer + 1]
-            flat[i] = x if is_inside else _normal_at_edge(layer, x, self.state)
+        if out.size >= WIDTH:
+            _bits_to_normals_in_vectors(out, self.state)
+        else:
+            _bits_to_normals(out, range(out.size), self.state)
 
     @compiled
     def fill_exponential(self, out: np.ndarray) -> None:
         _fill_bits(out, self.state)
-        for i in range(out.size):
-            layer, x = _exponential_candidate(np.float64(out[i]).view(np.int64))
-            is_inside = x < _EXPONENTIAL_WIDTHS[layer + 1]
-            out[i] = x if is_inside else _exponential_at_edge(layer, x, self.state)
+        if out.size >= WIDTH:
+            _bits_to_exponentials_in_vectors(out, self.state)
+        else:
+            _bits_to_exponentials(out, range(out.size), self.state)
 
 
 def stream_from(rng: np.random.Generator) -> Stream:
+    """Seeded from `rng`, with four words for each generator."""
     return Stream(rng.integers(2**64, size=4 + 4 * WIDTH, dtype=np.uint64))
 
 
@@ -125,7 +130,32 @@ def _fill_bits_in_vectors(out: np.ndarray, state: np.ndarray) -> None:
 
 
 @compiled
+def _bits_to_normals(out: np.ndarray, places: range, state: np.ndarray) -> None:
+    flat = out.flat
+    for i in places:
+        layer, x = _normal_candidate(np.float64(flat[i]).view(np.int64))
+        flat[i] = x if abs(x) < _NORMAL_WIDTHS[layer + 1] else _normal_at_edge(layer, x, state)
+
+
+@out_of_line
+def _bits_to_normals_in_vectors(out: np.ndarray, state: np.ndarray) -> None:
+    """The very same numbers. A Vector with a draw at the edge of its layer is redone one by one."""
+    for start in range(0, out.size, WIDTH):
+        if start + WIDTH <= out.size:
+            bits = load(out, start)
+            widths, inner_widths = simd.look_up_pairs(_NORMAL_WIDTHS, out, start, _LAYERS - 1)
+            # (bits >> 10) / 2^53, from two floats: one holds the top 52 bits, and one the next 2.
+            top = simd.xor_right_12(3.0, bits) - (3 + 2.0**-11)
+            x = (top + simd.xor_bits(2.0**-11, simd.and_bits(bits, _BITS_10_AND_11))) * widths
+            if simd.all_within(x, inner_widths):
+                store(out, start, x)
+                continue
+        _bits_to_normals(out, range(start, min(start + WIDTH, out.size)), state)
+
+
+@compiled
 def _normal_candidate(bits: Bits) -> tuple[int, float]:
+    """A layer, and a point across it."""
     layer = bits & (_LAYERS - 1)
     return layer, (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
 
@@ -143,6 +173,25 @@ def _normal_at_edge(layer: int, x: float, state: np.ndarray) -> float:
             break
         layer, x = _normal_candidate(_next_bits(state))
     return x
+
+
+@compiled
+def _bits_to_exponentials(out: np.ndarray, places: range, state: np.ndarray) -> None:
+    for i in places:
+        layer, x = _exponential_candidate(np.float64(out[i]).view(np.int64))
+        out[i] = x if x < _EXPONENTIAL_WIDTHS[layer + 1] else _exponential_at_edge(layer, x, state)
+
+
+@out_of_line
+def _bits_to_exponentials_in_vectors(out: np.ndarray, state: np.ndarray) -> None:
+    for start in range(0, out.size, WIDTH):
+        if start + WIDTH <= out.size:
+            widths, inner_widths = simd.look_up_pairs(_EXPONENTIAL_WIDTHS, out, start, _LAYERS - 1)
+            x = (simd.xor_right_12(1.0, load(out, start)) - 1.0) * widths  # as in `_fraction`
+            if simd.all_within(x, inner_widths):
+                store(out, start, x)
+                continue
+        _bits_to_exponentials(out, range(start, min(start + WIDTH, out.size)), state)
 
 
 @compiled
@@ -164,7 +213,8 @@ def _exponential_at_edge(layer: int, x: float, state: np.ndarray) -> float:
 
 @compiled
 def _fraction(bits: Bits) -> float:
-    return np.int64((bits >> 12) & (2**52 - 1) | 1023 << 52).view(np.float64) - 1  # from [1, 2)
+    """A uniform on [0, 1): the top 52 bits become the digits of a float in [1, 2)."""
+    return np.int64((bits >> 12) & (2**52 - 1) | 1023 << 52).view(np.float64) - 1
 
 
 @compiled
@@ -174,4 +224,5 @@ def _uniform(state: np.ndarray) -> float:
 
 @compiled
 def _height(heights: np.ndarray, layer: int, state: np.ndarray) -> float:
+    """A uniform height within the layer."""
     return heights[layer] + _uniform(state) * (heights[layer + 1] - heights[layer])

@@ -19,6 +19,7 @@ from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint, Target
 
 COORDINATE_WALK = CoordinateWalk([1 / 10, 1 / 40])
+_LEVEL_MARGIN = 1e-6  # in log L: far more than the error of `_square_radius`
 
 
 class SpikeAndSlab(CompiledModel):
@@ -109,7 +110,9 @@ class _TwoGaussians(NamedTuple):
 
 
 def _radial_shortcut(proposal: Any, n_chains: int) -> Any:
-    return _RadialStep(proposal.sizes) if type(proposal) is CoordinateStep else proposal
+    if type(proposal) is not CoordinateStep:
+        return proposal
+    return (_RadialChain if n_chains == 1 else _RadialStep)(proposal.sizes)
 
 
 class _RadialStep(NamedTuple):
@@ -128,28 +131,67 @@ class _RadialStep(NamedTuple):
         rng: Stream,
     ) -> tuple[int, int]:
         x, new, keep, spent, n_accepted = particles.x, work.candidates, work.keep, 0, 0
-        choices, shifts, axes = work.spare[1], work.spare[2], work.axes
+        choices, shifts, values = work.spare[1], work.spare[2], work.spare[5]
+        places, size_indices, log_l = work.indices[0], work.indices[1], particles.log_likelihood
         squares, new_squares = work.spare[3], work.spare[4]
         _square_radii(x, squares)
+        flat, n = x.flat, keep.size
+        # Each loop is kept so simple that it vectorises, or else does only what cannot.
         for _ in range(n_steps):
             rng.fill_uniform(choices)
             rng.fill_normal(shifts)
-            for i in range(keep.size):
-                axis, size = axis_and_size(choices[i], len(x), self.sizes)
-                axes[i], shifts[i] = axis, size * shifts[i]
-                new_squares[i] = squares[i] + shifts[i] * (2 * x[axis, i] + shifts[i])
+            for i in range(n):
+                axis, size_indices[i] = axis_and_size(choices[i], len(x), self.sizes.size)
+                places[i] = axis * np.int32(n) + np.int32(i)
+            for i in range(n):
+                shifts[i] *= self.sizes[size_indices[i]]
+                values[i] = flat[places[i]]
+            for i in range(n):
+                new_squares[i] = squares[i] + shifts[i] * (2 * values[i] + shifts[i])
             spent += judge(_Profile(*density.profile), target, particles, new_squares, work, rng)
-            if keep.size == 1 and not keep[0]:  # a branch, past which the CPU can run ahead
-                continue
-            for i in range(keep.size):
-                shifts[i] *= keep[i]
+            for i in range(n):  # the prior is flat, and every log L is finite
+                kept = np.float64(keep[i])
+                log_l[i] = kept * new.log_likelihood[i] + (1 - kept) * log_l[i]
+                squares[i] = kept * new_squares[i] + (1 - kept) * squares[i]
+                values[i] += kept * shifts[i]
                 n_accepted += keep[i]
-                was, offered = particles.log_likelihood[i], new.log_likelihood[i]
-                particles.log_likelihood[i] = offered if keep[i] else was  # the prior is flat
-                was, offered = squares[i], new_squares[i]
-                squares[i] = offered if keep[i] else was
-            for i in range(keep.size):
-                x[axes[i], i] += shifts[i]
+            for i in range(n):
+                flat[places[i]] = values[i]
+        return spent, n_accepted
+
+
+class _RadialChain(NamedTuple):
+    """The same walk for the one chain of NS, which rejects most steps by their radius alone."""
+
+    sizes: np.ndarray
+
+    @compiled
+    def advance(
+        self,
+        density: _TwoGaussians,
+        target: Constraint,
+        particles: Particles,
+        n_steps: int,
+        work: Workspace,
+        rng: Stream,
+    ) -> tuple[int, int]:
+        x, normal, new_square, spent, n_accepted = particles.x, work.spare[1], work.spare[2], 0, 0
+        _square_radii(x, new_square)
+        square = new_square[0]
+        surely_outside = _square_radius(density.profile, target.level - _LEVEL_MARGIN)
+        for _ in range(n_steps):
+            axis, size = axis_and_size(rng.uniform(), len(x), self.sizes.size)
+            rng.fill_normal(normal)
+            shift = self.sizes[size] * normal[0]
+            new_square[0] = square + shift * (2 * x[axis, 0] + shift)
+            if new_square[0] > surely_outside:
+                spent += new_square[0] <= 1  # `judge` would evaluate whatever the prior allows
+                continue
+            spent += judge(_Profile(*density.profile), target, particles, new_square, work, rng)
+            if work.keep[0]:
+                x[axis, 0] += shift
+                square, n_accepted = new_square[0], n_accepted + 1
+                particles.log_likelihood[0] = work.candidates.log_likelihood[0]
         return spent, n_accepted
 
     @compiled

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.jit import vectorised
+from nsmc_lib.compiled.jit import strict_math
 from nsmc_lib.model import Model
 from nsmc_lib.result import Result
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
@@ -81,18 +81,22 @@ def _n_discarded(n: int, alpha: float) -> int:
 
 def _order_statistic(log_likelihood: np.ndarray, ties: np.ndarray, k: int) -> Constraint:
     """The k-th smallest pair (log L, V)."""
-    level = np.partition(log_likelihood, k - 1)[k - 1]
-    tied, n_below = _ties_at(level, log_likelihood, ties)
-    tied.sort()
-    return Constraint(float(level), float(tied[k - 1 - n_below]))
+    ordered = log_likelihood.copy()
+    ordered.partition(k - 1)
+    level = ordered.item(k - 1)
+    n_tied, n_below = _gather_ties(level, log_likelihood, ties, ordered)
+    ordered[:n_tied].sort()
+    return Constraint(level, ordered.item(k - 1 - n_below))
 
 
-@vectorised
-def _ties_at(level: float, log_likelihood: np.ndarray, ties: np.ndarray) -> tuple[np.ndarray, int]:
-    """V of the particles at `level`, and the number of particles below it."""
-    tied, n_tied, n_below = np.empty(ties.size), 0, 0
+@strict_math
+def _gather_ties(
+    level: float, log_likelihood: np.ndarray, ties: np.ndarray, out: np.ndarray
+) -> tuple[int, int]:
+    """Put V of the particles at `level` first in `out`. Counts them, and the particles below."""
+    n_tied = n_below = 0
     for i in range(ties.size):
-        tied[n_tied] = ties[i]
+        out[n_tied] = ties[i]
         n_tied += log_likelihood[i] == level
         n_below += log_likelihood[i] < level
-    return tied[:n_tied], n_below
+    return n_tied, n_below

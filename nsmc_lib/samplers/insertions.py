@@ -14,12 +14,12 @@ import numpy as np
 class Insertions(NamedTuple):
     """The pairs (log L, V) of a run, as rows: the first N live points, then each new one."""
 
-    pairs: np.ndarray
+    pairs: list[np.ndarray]
     n: int
 
     def ranks(self) -> np.ndarray:
         """For each new point, how many of the other N - 1 live points lay below it."""
-        places = np.lexsort(self.pairs.T[::-1]).argsort().tolist()
+        places = np.lexsort(np.concatenate(self.pairs).T[::-1]).argsort().tolist()
         live, ranks = sorted(places[: self.n]), []
         for place in places[self.n :]:
             del live[0]

@@ -24,6 +24,8 @@ from nsmc_lib.samplers.tempering import temperature_step
 P_VALUE = 1e-5
 # The shares of the prior that the targets keep. A smaller one costs more prior draws.
 SHARES = (0.5, 0.1)
+# One temperature stays well below 1, even for a mild likelihood, to catch a kernel that ignores it.
+HIGHEST_TEMPERATURES = (0.3, 1.0)
 # No target is drawn for longer than one that keeps this share.
 LEAST_SHARE = 0.04
 # Standing still proves nothing: this share must move, under some threshold and some temperature.
@@ -129,13 +131,16 @@ def _targets(pilot: Particles) -> list[Target]:
     for share in SHARES:
         i = int(np.argmax(above < share - 0.5 / pilot.n))
         targets.append(
-            Constraint(float(values[i]), max(math.log(shares[i] / (share - above[i])), 0))
+            Constraint(float(values[i]), max(math.log(shares[i] / (share - above[i])), 0.0))
         )
     is_plateau = (counts > 1) & (above > 0) & (above + shares / math.e > LEAST_SHARE)
     if is_plateau.any():  # ties matter most where there is as much above the plateau as on it
         i = int(np.argmax(np.minimum(shares, above) * is_plateau))
         targets.append(Constraint(float(values[i]), 1.0))
-    temperatures = {temperature_step(pilot.log_likelihood, share, 1.0) for share in SHARES}
+    temperatures = {
+        temperature_step(pilot.log_likelihood, *limits)
+        for limits in zip(SHARES, HIGHEST_TEMPERATURES, strict=True)
+    }
     return targets + [Tempered(temperature) for temperature in sorted(temperatures)]
 
 

@@ -1,9 +1,11 @@
 """What keeps an adaptive run from going on for ever, or from reporting nonsense."""
 
+import math
+
 import numpy as np
 
 from nsmc_lib.checks import ConvergenceError, ModelError
-from nsmc_lib.compiled.jit import compiled
+from nsmc_lib.compiled.jit import strict_math
 from nsmc_lib.compiled.particles import Particles
 from nsmc_lib.samplers.run import Run
 
@@ -21,7 +23,7 @@ def zero_everywhere(n_tried: int) -> ModelError:
 
 def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: float) -> bool:
     """Whether floats can resolve no more. An error if much of Z (`remaining`) still lies ahead."""
-    if np.isnan(remaining):  # 0 / 0: nothing has been found yet
+    if math.isnan(remaining):  # 0 / 0: nothing has been found yet
         if run.n_evaluations >= MAX_ZERO_TRIES:
             raise zero_everywhere(run.n_evaluations)
         return False
@@ -48,7 +50,7 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
     return j >= 0
 
 
-@compiled
+@strict_math
 def collapsed_coordinate(x: np.ndarray) -> tuple[int, float]:
     """A coordinate in which the particles differ by only a few floats, and that width; or -1."""
     for j in range(x.shape[0]):

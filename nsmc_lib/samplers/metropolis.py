@@ -90,30 +90,28 @@ def advance(
 
 
 @compiled_if_possible
-def metropolis(
+def advance_in_blocks(
     density: Density,
     proposal: Proposal,
     target: Target,
-    starts: tuple,
+    starts: Particles,
     ancestors: np.ndarray,
+    ends: Particles,
     n_steps: int,
-    block_size: int,
     state: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
-    """The ends of a chain from each of `ancestors`, the evaluations, and the steps accepted.
-
-    Particles and the stream come and go unpacked: Numba is slow to pass named tuples.
-    """
-    ndim, n, rng = len(starts[0]), ancestors.size, Stream(state)
-    ends, n_evaluations, n_accepted = empty(ndim, n), 0, 0
-    for start in range(0, n, block_size):
-        size = min(block_size, n - start)
-        block, work = empty(ndim, size), workspace(ndim, size)
-        copy_chosen(Particles(*starts), ancestors[start:], block)
+) -> tuple[int, int]:
+    """`advance` a chain from each of `ancestors`, and write where they get to in `ends`."""
+    ndim, n, rng = len(starts.x), ancestors.size, Stream(state)
+    n_evaluations = n_accepted = 0
+    block, work = empty(ndim, min(BLOCK, n)), workspace(ndim, min(BLOCK, n))
+    for start in range(0, n, BLOCK):
+        if n - start < block.x.shape[1]:  # the last block is short
+            block, work = empty(ndim, n - start), workspace(ndim, n - start)
+        copy_chosen(starts, ancestors[start:], block)
         spent, accepted = advance(proposal, density, target, block, n_steps, work, rng)
         n_evaluations, n_accepted = n_evaluations + spent, n_accepted + accepted
         copy_all(block, ends, start)
-    return ends.x, ends.log_prior, ends.log_likelihood, n_evaluations, n_accepted
+    return n_evaluations, n_accepted
 
 
 @compiled

@@ -98,12 +98,15 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.
         needs_checks = epsilon > 0 or isinstance(move.proposals[0], GaussianStep | CustomStep)
         dead = empty(run.space.ndim, n if needs_checks else 10 * n)
+        # The loop picks single points at random, which is faster if each lies in one piece.
+        live = live._replace(x=np.asfortranarray(live.x))
         proposal, born = run.prepared(move.proposals[0], 1), np.empty((dead.n, 2))
         n_dead, spent, accepted, log_evidence, is_done = _iterate(
             run.space.density, proposal, UNCONSTRAINED, move.n_steps, live, ties, heap,
             dead, born, t, log_evidence, live.log_likelihood.max(), epsilon,
             budget - run.n_evaluations, run.stream,
         )  # fmt: skip
+        live = live._replace(x=np.ascontiguousarray(live.x))
         stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
         pairs.append(born[:n_dead])
         rate, level = accepted / (n_dead * move.n_steps), dead.log_likelihood[n_dead - 1]
@@ -115,7 +118,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
             remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, log_evidence)))
             is_done = is_exhausted(run, live, -t / n, remaining)
     n_steps, rates, thresholds = np.array(records).T
-    insertions = Insertions(np.concatenate(pairs), n)
+    insertions = Insertions(pairs, n)
     diagnostics = Diagnostics(insertions, n_steps, rates, thresholds, is_adaptive=True)
     return Path(run, join([*stretches, live]), diagnostics)
 
@@ -146,7 +149,9 @@ def _iterate(
     ndim, n = live.x.shape
     point, work, spare = empty(ndim, 1), workspace(ndim, 1), np.empty(ndim)
     log_width = np.log(-np.expm1(-1 / n))
-    spent = accepted = 0
+    heap_levels, spent, accepted = np.empty(n), 0, 0
+    for i in range(n):
+        heap_levels[i] = live.log_likelihood[heap[i]]
     for k in range(dead.x.shape[1]):
         worst = heap[0]
         threshold = Constraint(live.log_likelihood[worst], ties[worst])
@@ -163,7 +168,7 @@ def _iterate(
         ties[worst] = rng.exponential() + (new_level == threshold.level) * threshold.tie
         born[k, 0], born[k, 1] = new_level, ties[worst]
         copy_one(point, 0, live, worst)
-        _sift_down(heap, live.log_likelihood, ties)
+        _sift_down(heap, heap_levels, ties, new_level)
 
         is_done = spent >= budget
         if epsilon > 0:
@@ -176,19 +181,19 @@ def _iterate(
 
 
 @compiled
-def _sift_down(heap: np.ndarray, levels: np.ndarray, ties: np.ndarray) -> None:
-    """Restore a min-heap of indices, ordered by (level, tie), after its top has changed."""
-    top, parent = heap[0], 0
-    while 2 * parent + 1 < heap.size:
-        child = 2 * parent + 1
-        if child + 1 < heap.size:
-            child += _precedes(heap[child + 1], heap[child], levels, ties)
-        if _precedes(top, heap[child], levels, ties):
+def _sift_down(heap: np.ndarray, levels: np.ndarray, ties: np.ndarray, level: float) -> None:
+    """Restore the order of the heap, by (log L, V), after log L at its top has become `level`.
+
+    `levels` has log L for each place in the heap. Unsigned places skip the test for a negative one.
+    """
+    top, parent, one, last = heap[0], np.uint64(0), np.uint64(1), np.uint64(heap.size - 1)
+    while parent + parent < last:
+        left = parent + parent + one
+        right = left + one if left < last else left
+        child = left + np.uint64(levels[right] < levels[left])
+        if levels[right] == levels[left] and ties[heap[right]] < ties[heap[left]]:
+            child = right
+        if level < levels[child] or level == levels[child] and ties[top] < ties[heap[child]]:
             break
-        heap[parent], parent = heap[child], child
-    heap[parent] = top
-
-
-@compiled
-def _precedes(a: int, b: int, levels: np.ndarray, ties: np.ndarray) -> bool:
-    return ties[a] < ties[b] if levels[a] == levels[b] else levels[a] < levels[b]
+        heap[parent], levels[parent], parent = heap[child], levels[child], child
+    heap[parent], levels[parent] = top, level

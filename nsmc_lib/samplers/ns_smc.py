@@ -45,7 +45,7 @@ def follow_levels(run: Run, levels: Sequence[tuple[Constraint, Move]]) -> Result
     for threshold, move in levels:
         ties = previous.tie_breakers(particles.log_likelihood, run.stream)
         survives = threshold.admits(particles.log_likelihood, ties)
-        if not survives.any():
+        if not np.count_nonzero(survives):
             break
         shells.peel(particles, survives)
         particles = run.resample_and_move(particles, survives.astype(float), threshold, move)

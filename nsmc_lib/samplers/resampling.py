@@ -10,11 +10,16 @@ SCHEMES = ("multinomial", "stratified")
 
 def resample(weights: np.ndarray, n: int, scheme: str, rng: Stream) -> np.ndarray:
     """n ancestors, in increasing order. The weights need not sum to 1."""
-    return _resample(weights, n, scheme == "stratified", rng.state)
+    ancestors = np.empty(n, np.int64)  # Numba takes an array in far faster than it hands one back
+    _resample(weights, scheme == "stratified", rng.state, ancestors)
+    return ancestors
 
 
 @vectorised
-def _resample(weights: np.ndarray, n: int, stratified: bool, state: np.ndarray) -> np.ndarray:
+def _resample(
+    weights: np.ndarray, stratified: bool, state: np.ndarray, ancestors: np.ndarray
+) -> None:
+    n = ancestors.size
     positions, rng = np.empty(n), Stream(state)
     if stratified:
         rng.fill_uniform(positions)
@@ -39,7 +44,7 @@ def _resample(weights: np.ndarray, n: int, stratified: bool, state: np.ndarray) 
     for i in range(-1, 3):
         cdf[np.int64(n_owners) + i] = np.inf
 
-    ancestors, k = np.empty(n, np.int64), np.uint64(0)
+    k = np.uint64(0)
     for i in range(n):  # a merge of two sorted lists, four at a time to spare the branches
         position, n_passed = positions[i] * (total / length), 4
         while n_passed == 4:
@@ -47,4 +52,3 @@ def _resample(weights: np.ndarray, n: int, stratified: bool, state: np.ndarray) 
             n_passed = (position >= a) + (position >= b) + (position >= c) + (position >= d)
             k += np.uint64(n_passed)
         ancestors[i] = owners[k]
-    return ancestors

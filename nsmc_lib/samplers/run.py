@@ -6,14 +6,22 @@ from typing import Any, Protocol
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.compiled.jit import typed_once
+from nsmc_lib.compiled.particles import Particles, empty, join, workspace
 from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.model import Model, check_prior, space_of
 from nsmc_lib.model.space import Space
 from nsmc_lib.result import Plan, Result, Schedule
 from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.families import FamilyTree, Generation
-from nsmc_lib.samplers.metropolis import BLOCK, CustomStep, Move, Proposal, metropolis
+from nsmc_lib.samplers.metropolis import (
+    BLOCK,
+    CustomStep,
+    Move,
+    Proposal,
+    advance,
+    advance_in_blocks,
+)
 from nsmc_lib.samplers.resampling import SCHEMES, resample
 from nsmc_lib.samplers.targets import Constraint, Target
 
@@ -51,6 +59,9 @@ class Run:
         self.acceptance_rates: list[float] = []
         self._circles = space_of(model).circles
         self._families: np.ndarray | None = None
+        self._advance_in_blocks = typed_once(advance_in_blocks)
+        self._proposal: Any = None  # the latest, and its prepared form
+        self._step: Any = None
         if not natural:
             check_prior(model)
 
@@ -69,25 +80,24 @@ class Run:
         if self.waste_free:
             self._families = np.tile(self._families, move.n_steps + 1)
         before = self.n_accepted
-        particles = self._chains(particles, ancestors, target, move)
+        if len(move.proposals) == 1 and not self.waste_free:
+            particles = self.moved(particles, move.proposals[0], target, move.n_steps, ancestors)
+        else:
+            particles = self._step_by_step(particles.take(ancestors), target, move)
         self.acceptance_rates.append((self.n_accepted - before) / (self.n * move.n_steps))
         return particles
 
-    def families(self, particles: Particles) -> np.ndarray:
-        """For each of the current particles, the first draw that it descends from."""
-        return np.arange(particles.n) if self._families is None else self._families
-
-    def _chains(
-        self, particles: Particles, ancestors: np.ndarray, target: Target, move: Move
-    ) -> Particles:
-        if len(move.proposals) == 1 and not self.waste_free:
-            return self.moved(particles, move.proposals[0], target, move.n_steps, ancestors)
-        particles, earlier_states = particles.take(ancestors), []
+    def _step_by_step(self, particles: Particles, target: Target, move: Move) -> Particles:
+        earlier_states = []
         for step in range(move.n_steps):
             if self.waste_free:
                 earlier_states.append(particles)
             particles = self.moved(particles, move.proposals[step % len(move.proposals)], target)
         return join([*earlier_states, particles])
+
+    def families(self, particles: Particles) -> np.ndarray:
+        """For each of the current particles, the first draw that it descends from."""
+        return np.arange(particles.n) if self._families is None else self._families
 
     def moved(
         self,
@@ -99,14 +109,20 @@ class Run:
     ) -> Particles:
         """The chosen particles, or all of them, after `n_steps` Metropolis-Hastings steps."""
         density, chosen = self.space.density, np.arange(particles.n) if chosen is None else chosen
-        is_compiled = isinstance(density, tuple) and isinstance(proposal, tuple)
-        x, log_prior, log_likelihood, spent, accepted = metropolis(
-            density, self.prepared(proposal, BLOCK), target, tuple(particles), chosen,
-            n_steps, BLOCK if is_compiled else chosen.size, self.stream.state,
-        )  # fmt: skip
+        if proposal is not self._proposal:
+            self._proposal, self._step = proposal, self.prepared(proposal, BLOCK)
+        if isinstance(density, tuple) and isinstance(proposal, tuple):  # both are compiled
+            ends = empty(len(particles.x), chosen.size)
+            spent, accepted = self._advance_in_blocks(
+                density, self._step, target, particles, chosen, ends, n_steps, self.stream.state
+            )
+        else:
+            ends = particles.take(chosen)
+            work = workspace(*ends.x.shape)
+            spent, accepted = advance(self._step, density, target, ends, n_steps, work, self.stream)
         self.n_evaluations += spent
         self.n_accepted += accepted
-        return Particles(x, log_prior, log_likelihood)
+        return ends
 
     def prepared(self, proposal: Any, n_chains: int) -> Any:
         """A frozen proposal, in the form that moves `n_chains` at a time in this run."""

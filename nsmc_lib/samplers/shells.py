@@ -16,12 +16,7 @@ class Shells:
         self._run = run
         self.log_mass = 0.0  # log P_t, the prior mass above the latest threshold
         self.log_evidence = -math.inf
-        self._log_masses: list[float] = []
-        self._log_evidences: list[float] = []
-        self._points: list[np.ndarray] = []
-        self._log_likelihoods: list[np.ndarray] = []
-        self._log_shares: list[float] = []
-        self._generations: list[Generation] = []
+        self._shells: list[tuple] = []  # of each, what `result` needs
 
     def peel(self, particles: Particles, survives: np.ndarray) -> float:
         """Weigh the particles that fall below a new threshold, and shrink the prior mass.
@@ -33,13 +28,10 @@ class Shells:
         )
         log_share = self.log_mass - math.log(survives.size)
         log_evidence, log_ahead = log_share + log_inside, log_share + log_above
-        self._log_masses.append(self.log_mass)
-        self._log_evidences.append(log_evidence)
-        self._points.append(points)
-        self._log_likelihoods.append(log_likelihoods)
-        self._log_shares.append(log_share)
         families = self._run.families(particles)
-        self._generations.append(Generation(len(self._generations), families, survives))
+        self._shells.append(
+            (self.log_mass, log_evidence, log_share, points, log_likelihoods, families, survives)
+        )
 
         self.log_evidence = _log_sum(self.log_evidence, log_evidence)
         # The realised fraction, not alpha: they differ unless N alpha is whole.
@@ -53,18 +45,22 @@ class Shells:
 
     def result(self, *, is_adaptive: bool, n_missed: int = 0) -> Result:
         """`n_missed` is the number of levels that the run died out before reaching."""
-        run, log_likelihoods = self._run, np.concatenate(self._log_likelihoods)
-        log_shares = np.repeat(self._log_shares, [part.size for part in self._log_likelihoods])
-        weights = normalise(log_shares + log_likelihoods)[0]
+        run, columns = self._run, zip(*self._shells, strict=True)
+        log_masses, log_evidences, log_shares, points, parts, families, survivors = columns
+        generations = list(map(Generation, range(len(parts)), families, survivors))
+        log_likelihoods = np.concatenate(parts)
+        weights = normalise(np.repeat(log_shares, [part.size for part in parts]) + log_likelihoods)[
+            0
+        ]
         return run.result(
-            np.concatenate(self._points, axis=1),
-            run.diagnostics(self._generations, weights, is_adaptive, n_missed),
+            np.concatenate(points, axis=1),
+            run.diagnostics(generations, weights, is_adaptive, n_missed),
             log_evidence=self.log_evidence,
             weights=weights,
             log_likelihoods=log_likelihoods,
             schedule=run.schedule(),
-            log_prior_masses=np.array(self._log_masses + [-math.inf] * n_missed),
-            shell_log_evidences=np.array(self._log_evidences),
+            log_prior_masses=np.array(log_masses + (-math.inf,) * n_missed),
+            shell_log_evidences=np.array(log_evidences),
         )
 
 

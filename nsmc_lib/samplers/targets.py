@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsmc_lib.compiled.jit import compiled, vectorised
+from nsmc_lib.compiled.jit import compiled, strict_math
 from nsmc_lib.compiled.particles import Particles, Workspace
 from nsmc_lib.compiled.stream import Stream
 
@@ -35,10 +35,14 @@ class Constraint(NamedTuple):
 
     def tie_breakers(self, log_likelihood: np.ndarray, rng: Stream) -> np.ndarray:
         """V for particles that obey this constraint."""
-        return _tie_breakers(self.level, self.tie, log_likelihood, rng.state)
+        ties = np.empty(log_likelihood.size)
+        _fill_ties(self.level, self.tie, log_likelihood, rng.state, ties)
+        return ties
 
     def admits(self, log_likelihood: np.ndarray, ties: np.ndarray) -> np.ndarray:
-        return _admits(self.level, self.tie, log_likelihood, ties)
+        admitted = np.empty(ties.size, bool)
+        _fill_admitted(self.level, self.tie, log_likelihood, ties, admitted)
+        return admitted
 
     @compiled
     def screen(self, old: Particles, work: Workspace, rng: Stream) -> int:
@@ -101,20 +105,18 @@ class Tempered(NamedTuple):
 Target = Constraint | Tempered
 
 
-@vectorised
-def _tie_breakers(
-    level: float, tie: float, log_likelihood: np.ndarray, state: np.ndarray
-) -> np.ndarray:
-    ties, rng = np.empty(log_likelihood.size), Stream(state)
-    rng.fill_exponential(ties)
+@compiled
+def _fill_ties(
+    level: float, tie: float, log_likelihood: np.ndarray, state: np.ndarray, ties: np.ndarray
+) -> None:
+    Stream(state).fill_exponential(ties)
     for i in range(ties.size):
         ties[i] += tie if log_likelihood[i] == level else 0.0
-    return ties
 
 
-@vectorised
-def _admits(level: float, tie: float, log_likelihood: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    admitted = np.empty(ties.size, np.bool_)
+@strict_math
+def _fill_admitted(
+    level: float, tie: float, log_likelihood: np.ndarray, ties: np.ndarray, admitted: np.ndarray
+) -> None:
     for i in range(ties.size):
         admitted[i] = (log_likelihood[i] > level) | (log_likelihood[i] == level) & (ties[i] > tie)
-    return admitted

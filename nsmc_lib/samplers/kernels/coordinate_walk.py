@@ -40,8 +40,8 @@ class CoordinateStep(NamedTuple):
         rng.fill_uniform(uniforms)
         rng.fill_normal(normals)
         for i in range(n):
-            axis, size = axis_and_size(uniforms[i], ndim, self.sizes)
-            y[axis, i] += size * normals[i]
+            axis, size = axis_and_size(uniforms[i], ndim, self.sizes.size)
+            y[axis, i] += self.sizes[size] * normals[i]
 
     @compiled
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
@@ -49,7 +49,7 @@ class CoordinateStep(NamedTuple):
 
 
 @compiled
-def axis_and_size(uniform: float, ndim: int, sizes: np.ndarray) -> tuple:
-    """One uniform makes both choices: its whole part, then what is left over."""
-    axis = np.uint32(uniform * ndim)
-    return axis, sizes[np.uint32((uniform * ndim - axis) * sizes.size)]
+def axis_and_size(uniform: float, ndim: int, n_sizes: int) -> tuple:
+    """An index for each, from one uniform: first its whole part, then what is left over."""
+    axis = np.int32(uniform * ndim)
+    return axis, np.int32((uniform * ndim - axis) * n_sizes)

@@ -20,7 +20,7 @@ def mean_and_root(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
     scales = np.empty(n)
     for i in range(n):
         scales[i] = np.sqrt(weights[i] / total)
-    mean, root, rows = np.zeros(ndim), np.zeros((ndim, ndim)), np.empty((ndim, n))
+    mean, root, rows = np.empty(ndim), np.zeros((ndim, ndim)), np.empty((ndim, n))
     for j in range(ndim):  # modified Gram-Schmidt on the centred rows
         row = rows[j]
         for i in range(n):

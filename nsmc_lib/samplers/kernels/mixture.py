@@ -119,7 +119,8 @@ def _explain(
     shares: np.ndarray, means: np.ndarray, roots: np.ndarray, degrees: int, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ndim, n = x.shape
-    z, top = np.empty((ndim, n)), np.full(n, -1e300)
+    z, top = np.empty((ndim, n)), np.empty(n)
+    top[:] = -1e300
     distances, terms = np.zeros((shares.size, n)), np.empty((shares.size, n))
     log_constant = math.lgamma((degrees + ndim) / 2) - math.lgamma(degrees / 2)
     log_constant -= ndim / 2 * math.log(degrees * math.pi)
@@ -138,7 +139,8 @@ def _explain(
         for i in range(n):
             terms[k, i] = log_height - (degrees + ndim) / 2 * np.log(1 + distances[k, i] / degrees)
             top[i] = max(top[i], terms[k, i])
-    total = np.zeros(n)
+    total = np.empty(n)
+    total[:] = 0.0
     for k in range(shares.size):
         for i in range(n):
             terms[k, i] = exp(terms[k, i] - top[i])

@@ -41,13 +41,20 @@ class GaussianStep(NamedTuple):
         y = work.candidates.x
         ndim, n = y.shape
         rng.fill_normal(y)
-        for j in range(ndim - 1, -1, -1):  # last row first: the rows above still hold the noise
-            for i in range(0, n - n % WIDTH, WIDTH):
-                offsets = full(0.0)
-                for k in range(j + 1):
-                    offsets += self.root[j, k] * load(y[k], i)
+        # y = x + scale * root @ noise, from the last row up: the rows above still hold the noise.
+        for i in range(0, n - n % WIDTH, WIDTH):
+            for j in range(ndim - 1, -1, -2):  # two rows at a time, which share their loads
+                offsets = offsets_above = full(0.0)
+                for k in range(j):
+                    noise = load(y[k], i)
+                    offsets += self.root[j, k] * noise
+                    offsets_above += self.root[j - 1, k] * noise
+                offsets += self.root[j, j] * load(y[j], i)
                 store(y[j], i, load(x[j], i) + self.scale * offsets)
-            for i in range(n - n % WIDTH, n):
+                if j > 0:
+                    store(y[j - 1], i, load(x[j - 1], i) + self.scale * offsets_above)
+        for i in range(n - n % WIDTH, n):
+            for j in range(ndim - 1, -1, -1):
                 offset = 0.0
                 for k in range(j + 1):
                     offset += self.root[j, k] * y[k, i]
