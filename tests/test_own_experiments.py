@@ -38,6 +38,7 @@ show(np.zeros(5000), np.eye(1, 5000, 2500)[0], np.zeros((2, 2500)), pd.DataFrame
 show(model(1), model(2), SpikeAndSlab(2), SpikeAndSlab(3), stats.norm(), stats.norm(1).rvs)
 show(numba.njit(lambda x: x), numba.njit(lambda x: -x), functools.partial(walk, 1))
 show(*(collections.namedtuple(name, "size")(1) for name in "AB"))
+show(nsmc.Metropolis(walk(1)), nsmc.Metropolis(walk(2)), nsmc.Transition(walk(1)))
 for h in (1, 2):
     show(lambda x: x + h)
 """
@@ -125,6 +126,16 @@ def test_a_stream_survives_state_cycles_and_what_cannot_be_pickled():
     job = Job(draw, 1, {"f": counted, "loop": loop})
     counted()
     assert Job(draw, 1, {"loop": loop, "f": counted}).label == job.label
+
+
+def test_a_setting_may_be_a_large_graph():
+    def ring(n):
+        nodes = [[] for _ in range(n)]
+        for i, node in enumerate(nodes):
+            node += nodes[i - 1], nodes[i - 2], nodes[i - 3]
+        return Job(draw, 1, {"nodes": nodes}).label
+
+    assert ring(5000) == ring(5000) != ring(4999)
 
 
 def test_the_reader_is_told_once_that_their_experiment_is_not_stored(tmp_path, capsys):

@@ -15,23 +15,27 @@ from typing import Any
 import numpy as np
 
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
+_DEEPEST = 100  # levels of nesting that are read, well within Python's limit on recursion
 
 
 def fingerprint(value: Any) -> str:
-    return _digest(value, {})
+    return _digest(value, {}, 0)
 
 
-def _digest(value: Any, ancestors: dict[int, int]) -> str:
-    """`ancestors` are the values that contain this one, with their depths, to cut cycles short."""
+def _digest(value: Any, seen: dict[int, tuple[Any, str]], depth: int) -> str:
+    """`seen` has each object's digest, and holds the object so that its id is not reused."""
     if type(value) in _SCALARS:
-        text = repr(value)
-    elif id(value) in ancestors:
-        text = f"cycle {ancestors[id(value)]}"
-    else:
-        inside = ancestors | {id(value): len(ancestors)}
-        parts = [_digest(part, inside) for part in _parts(value)]
-        is_unordered = isinstance(value, set | frozenset) or type(value) is dict
-        text = " ".join([type(value).__qualname__, *(sorted(parts) if is_unordered else parts)])
+        return _hash(repr(value))
+    if id(value) not in seen:
+        seen[id(value)] = value, f"cycle {depth}"  # for any part that leads back to it
+        parts = [_digest(part, seen, depth + 1) for part in _parts(value) if depth < _DEEPEST]
+        if isinstance(value, set | frozenset) or type(value) is dict:
+            parts.sort()
+        seen[id(value)] = value, _hash(" ".join([type(value).__qualname__, *parts]))
+    return seen[id(value)][1]
+
+
+def _hash(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
 
 

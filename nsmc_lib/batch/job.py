@@ -78,7 +78,7 @@ class Job:
         for name, value in sorted(self.settings.items()):
             try:
                 plain[name] = _plain(value)
-            except (TypeError, ValueError):
+            except (TypeError, ValueError, RecursionError):
                 continue
         return plain
 
