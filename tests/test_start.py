@@ -172,6 +172,13 @@ def test_draws_serve_for_every_kind_of_prior(name):
     assert_right(nsmc.estimate_evidence(model, seed=1, budget=3000, start=draws), truth, 0.1)
 
 
+def test_a_start_needs_no_budget():
+    for start in DRAWS, earlier():
+        estimate = nsmc.estimate_evidence(MODEL, seed=1, start=start)
+        assert_right(estimate, widest=0.01)
+        assert "pilot found 1 peak" in estimate.search and not estimate.warnings
+
+
 def test_a_unit_cube_takes_draws_and_an_estimate():
     model = batched(log_likelihood, nsmc.UnitCube(special.ndtri, 2))
     first = nsmc.estimate_evidence(model, seed=1, budget=2000, start=DRAWS)

@@ -1,5 +1,6 @@
 """`estimate_evidence`: the unbiased estimator, its error and its result.
 
-Unbiasedness rests on `runs`, `proposal`, `constant` and `coordinates`, and on the plain mean in
-`combination`. Whatever is in `explore/` may change the cost and the error, but never the mean.
+Unbiasedness rests on `runs`, `proposal`, `constant` and `coordinates`, and on the means taken in
+`combination` and `extension`. Whatever is in `explore/` may change the cost and the error, but
+never the mean.
 """

@@ -83,8 +83,8 @@ def _missed_mass(explored: Exploration, runs: Runs, errors: ErrorParts) -> str |
     )
     if errors.beyond_cap > MISSED or is_left_to_few_chains:
         return (
-            "Some posterior mass seems to lie where the proposal is too thin, and NS-SMC did not "
-            "make up for it, so the estimate is not to be trusted. Give a larger budget."
+            "Some posterior mass seems to lie where the proposal is too thin and the final runs "
+            "did not reach, so the estimate is not to be trusted. Give a larger budget."
         )
     return None
 
@@ -161,8 +161,7 @@ def _uneven_runs(explored: Exploration, runs: Runs, shares: np.ndarray) -> str |
 
 
 def _failed_chains(explored: Exploration, runs: Runs, shares: np.ndarray) -> list[str]:
-    uncovered = explored.uncovered if explored.is_checked else 0.0
-    matters = max(shares[1].sum(), uncovered) > CARRIED
+    matters = shares[1].sum() > CARRIED
     doubts, n_runs, accepted = [], len(runs.nested), explored.guide.least_accepted
     n_died = sum(run.log_prior_masses[-1] == -np.inf for run in runs.nested)
     if matters and n_died > DEATHS * n_runs:

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.evidence import plots
 from nsmc_lib.evidence.error_of_means import mean_errors
-from nsmc_lib.samplers.resampling import resample
+from nsmc_lib.samplers import posterior
 from nsmc_lib.system.files import write_atomically
 
 if TYPE_CHECKING:
@@ -87,17 +86,8 @@ class Estimate:
         An angle is cut open opposite its circular mean, so its interval may pass an end.
         `mean_error` is the Monte Carlo error of the mean: infinite if too few points carry it.
         """
-        import pandas as pd
-
-        samples = self._unwrapped()
-        mean = samples[0] + self.weights @ (samples - samples[0])  # exact for a fixed value
-        columns = {"mean": mean, "sd": np.sqrt(self.weights @ (samples - mean) ** 2)}
-        for label, p in (("2.5%", 0.025), ("median", 0.5), ("97.5%", 0.975)):
-            columns[label] = np.quantile(
-                samples, p, axis=0, weights=self.weights, method="inverted_cdf"
-            )
-        columns["mean_error"] = self._mean_errors(samples - mean)
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+        table = posterior.quantile_table(self.samples, self.weights, self.names, self.periods)
+        return table.assign(mean_error=self._mean_errors(self._unwrapped() - table["mean"].values))
 
     def _mean_errors(self, offsets: np.ndarray) -> np.ndarray:
         families, inflation = self._families, 1.0
@@ -107,19 +97,11 @@ class Estimate:
         return inflation * mean_errors(offsets, self.weights, families, self.log_evidence_error)
 
     def _unwrapped(self) -> np.ndarray:
-        samples = self.samples.copy()
-        for name, (low, high) in self.periods.items():
-            angles, period = samples[:, self.names.index(name)], high - low
-            direction = np.angle(self.weights @ np.exp(2j * np.pi * (angles - low) / period))
-            cut = low + period * (direction / (2 * np.pi) % 1 - 0.5)
-            angles[:] = cut + (angles - cut) % period
-        return samples
+        return posterior.unwrapped(self.samples, self.weights, self.names, self.periods)
 
     def draws(self, n: int = 4000, *, seed: checks.Seed = 0) -> np.ndarray:
         """n posterior draws of equal weight, in random order: shape (n, d)."""
-        rng = checks.generator(seed)
-        rows = resample(self.weights, checks.count("n", n, 1), "stratified", stream_from(rng))
-        return self.samples[rng.permutation(rows)]
+        return posterior.equal_draws(self.samples, self.weights, n, seed)
 
     def plot_corner(self, names: list[str] | None = None) -> "Figure":
         """The marginals of the named parameters, or of all, singly and in pairs. Needs corner."""
@@ -150,9 +132,9 @@ class Estimate:
                 "independent ones. ArviZ can't see that, so its ESS and MCSE are too good."
             )
             warnings.warn(doubts[-1], RuntimeWarning, stacklevel=2)
-        posterior = dict(zip(names, draws.T[:, None], strict=True))
+        columns = dict(zip(names, draws.T[:, None], strict=True))
         is_old = arviz.__version__.startswith("0.")
-        data = arviz.from_dict(posterior if is_old else {"posterior": posterior})
+        data = arviz.from_dict(columns if is_old else {"posterior": columns})
         data.posterior.attrs.update(
             log_evidence=self.log_evidence,
             log_evidence_error=self.log_evidence_error,

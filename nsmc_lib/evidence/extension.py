@@ -86,6 +86,7 @@ def handover(
     return Handover(
         coordinates,
         explored.fitter.proposal,
+        explored.log_evidence,
         runs.log_cap,
         0.0 if explored.is_lost else runs.sizes.n_draws / max(1 - weight, 1e-9),
         explored.peaks,

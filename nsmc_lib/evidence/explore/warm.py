@@ -58,6 +58,7 @@ class Handover(NamedTuple):
 
     coordinates: Coordinates
     proposal: ImportanceProposal
+    log_guess: float  # at Z
     log_cap: float
     n_draws: float  # from that proposal, that would be as precise as the whole estimate
     peaks: list[Peak]
@@ -219,7 +220,8 @@ class WarmExploration(Exploration):
         proposal = self._first_proposal(lambda: mixture, x if self._has_draws else seen, rng)
         if proposal.prior_share < 1:
             proposal = proposal._replace(prior_share=PRIOR_SHARES[0])
-        self.guess = float(np.median(proposal.log_weights(best)[best.log_likelihood > -np.inf]))
+        log_w = proposal.log_weights(best)[best.log_likelihood > -np.inf]
+        self.guess = self.earlier.log_guess if self.earlier else float(np.median(log_w))
         most = exploration.ROUND_CALLS + exploration.ROUND_CALLS_A_COVARIANCE * d**2
         size = min(
             (exploration.ROUND if self.has_pilots else ROUND) * self.budget,
