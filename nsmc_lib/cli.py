@@ -10,7 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-import joblib
+import loky
 
 from nsmc_lib.batch import cluster
 from nsmc_lib.parameters import COMMON, check_output, convert, departures
@@ -70,7 +70,7 @@ def _check(arguments: argparse.Namespace) -> plan.Request:
     plan.check_declared(given, paths)
     overrides: dict[str, Any] = {name: convert(name, value) for name, value in given.items()}
     scale, seed = overrides.pop("scale", "quick"), overrides.pop("seed", 1)
-    workers = overrides.pop("workers", None) or joblib.cpu_count()
+    workers = overrides.pop("workers", None) or loky.cpu_count()
     out = Path(overrides.pop("output_dir", None) or Path("results", scale))
     jobs = plan.make_jobs(paths, scale, overrides, workers)
     manifest.read(out)

@@ -23,6 +23,8 @@ FIXTURE = Path(__file__).parent / "fixtures" / "manifest_v1.json"
         ("06b", "06b_factor_analysis"),
         ("b", "B_stratified_resampling"),
         ("ns_smc", "04_ns_smc"),
+        ("your_own", "your_own_model"),
+        ("kernel", "your_own_kernel"),
         ("Spike", "06a_spike_and_slab"),
         ("notebooks/A_consistency.ipynb", "A_consistency"),
     ],

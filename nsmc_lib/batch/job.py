@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsmc_lib.batch.fingerprint import fingerprint
+from nsmc_lib.system.clock import cpu_seconds
 
 Task = Callable[..., Mapping[str, Any]]
 Columns = dict[str, np.ndarray]  # a field of the results -> its values, a replicate a row
@@ -101,9 +102,9 @@ class Job:
         label, deadline = self.label, time.monotonic() + seconds
         rows, costs = [], []
         for index in range(start, stop):
-            began = time.thread_time()
+            began = cpu_seconds()
             rows.append(self.task(stream(self.seed, label, index), **self.settings))
-            costs.append(time.thread_time() - began)
+            costs.append(cpu_seconds() - began)
             if time.monotonic() > deadline:
                 break
         return Chunk(start, self._columns(rows), np.array(costs))

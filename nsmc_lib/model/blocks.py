@@ -18,6 +18,7 @@ from nsmc_lib.model.counts import Counts
 Map = Callable[[np.ndarray], np.ndarray]
 _LARGEST = 1e300  # stands for a quantile that overflows
 _NO_VARIANCE = 1e-14  # for each parameter: an eigenvalue of a correlation matrix that is rounding
+_NEW_DIRECTION = 1e-10  # what is left of a row of unit length, beyond rounding
 _OFF_PLANE = 1e-8  # the relative error allowed in a linear constraint
 _WAYS_ROUND = {
     "wishart": "give Cholesky's factor a `chi` diagonal and normal entries below it",
@@ -205,7 +206,7 @@ def _with_full_rank(given: Any, block: Block) -> Block:
     sd = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance / sd / sd[:, None]))
     is_kept = variances > _NO_VARIANCE * len(sd)
-    root = sd[:, None] * axes[:, is_kept] * np.sqrt(variances[is_kept])
+    root = sd[:, None] * _in_echelon_form(axes[:, is_kept] * np.sqrt(variances[is_kept]))
     width = root.shape[1]
 
     def values(z: np.ndarray) -> np.ndarray:
@@ -302,3 +303,17 @@ def _dirichlet(alpha: np.ndarray) -> Block:
         return np.where(below < above, 1, -1) * special.ndtri(tail)
 
     return replace(_through_scores(alpha.size - 1, values, log_density), coordinates=coordinates)
+
+
+def _in_echelon_form(root: np.ndarray) -> np.ndarray:
+    """The same root, turned so that each row adds at most one direction to those above it.
+
+    Eigenvectors can differ between machines, and a checkpoint needs the same coordinates on all.
+    """
+    basis = np.empty((0, root.shape[1]))
+    for row in root:
+        for _ in range(2):  # the second pass mends the first one's rounding
+            row = row - basis @ row @ basis
+        if np.linalg.norm(row) > _NEW_DIRECTION:
+            basis = np.vstack([basis, row / np.linalg.norm(row)])
+    return root @ basis.T

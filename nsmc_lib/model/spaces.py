@@ -1,6 +1,7 @@
 """The spaces in which one model can be explored. Each is made when it is first wanted."""
 
 import contextlib
+import hashlib
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
@@ -26,6 +27,10 @@ MOST_FOR_A_PLANE = 1500
 # Rounding may put this share of a sound prior's draws just outside its support.
 STRAYS = 0.01
 _BATCH = 400
+# Priors that have passed, known by their behaviour at so many draws. A pseudo-marginal chain makes
+# a Model at every step, and could not wait a tenth of a second for each.
+_SOUND: set[bytes] = set()
+_MARKED_DRAWS = 32
 _FREE_PARAMETERS = (
     "Give the prior of the free parameters alone, and compute the others in the likelihood, or "
     "return them from a UnitCube transform. For a direction, take normal parameters and divide "
@@ -63,8 +68,22 @@ class Spaces:
     @cached_property
     def fault(self) -> str | None:
         """How a reader's draws and density disagree."""
+        if not self._prior or all(block.is_normalised for block in self.own.blocks):
+            return None
         with _quietly():
-            return next(filter(None, (each.fault() for each in self._examined.values())), None)
+            if (mark := self._behaviour()) in _SOUND:
+                return None
+            fault = next(filter(None, (each.fault() for each in self._examined.values())), None)
+        if not fault:
+            _SOUND.add(mark)
+        return fault
+
+    def _behaviour(self) -> bytes:
+        """A digest of some draws, and of the density at them and further out."""
+        x = columns_from(self.own.sample, np.random.default_rng(0), _MARKED_DRAWS)
+        centre = x.mean(axis=1, keepdims=True)
+        densities = self.own.log_prior(np.hstack([x, centre + 1.5 * (x - centre)]))
+        return hashlib.sha256(x.tobytes() + densities.tobytes()).digest()
 
     @cached_property
     def _examined(self) -> dict[int, "_ReadersBlock"]:

@@ -21,6 +21,8 @@ LONG = (
     "05_adaptive_ns_smc",
 )
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
+# These give way to an older notebook, so that `--only own` still means what it did.
+NEWER = ("your_own_kernel",)
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
 
@@ -66,6 +68,8 @@ def _resolve(text: str, names: Collection[str]) -> str:
     matches = whole or [name for name in names if part in name.lower()]
     if not matches:
         raise ValueError(f"no notebook matches {text!r}; there are: {', '.join(names)}")
+    if len(older := [name for name in matches if name not in NEWER]) == 1:
+        return older[0]
     if len(matches) > 1:
         raise ValueError(f"{text!r} matches several notebooks: {', '.join(matches)}")
     return matches[0]

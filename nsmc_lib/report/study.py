@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import joblib
+import loky
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -45,7 +45,7 @@ class Study:
         self._departures = departures(self._parameters)
         self.scale: str = self._parameters["scale"]
         self.seed: int = self._parameters["seed"]
-        self.workers: int = self._parameters["workers"] or joblib.cpu_count()
+        self.workers: int = self._parameters["workers"] or loky.cpu_count()
         folder = self._parameters["output_dir"] or locations.default_output(self.scale)
         self.output_dir = check_output(folder, self.scale, bool(self._departures))
         self._is_the_papers = self.scale == "paper" and not self._departures

@@ -1,5 +1,7 @@
 """The experiment of Table 2, on any model: every sampler, many times over."""
 
+import contextlib
+import functools
 import inspect
 import math
 import numbers
@@ -112,18 +114,21 @@ def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) 
 
 
 def _run_all(repeats: int, workers: int, progress: bool | None, *task: Any) -> list[dict]:
-    import joblib
     from threadpoolctl import threadpool_limits
 
     from nsmc_lib.system.progress import Progress
 
     replicates = []
     # One thread, here and in the workers, since threads can change a sum's last digit.
-    one_thread = joblib.parallel_config("loky", inner_max_num_threads=1)
-    with Progress(progress) as line, threadpool_limits(1), one_thread:
+    with Progress(progress) as line, threadpool_limits(1), contextlib.ExitStack() as stack:
         line.update(f"0 of {repeats:,} runs")
-        pool = joblib.Parallel(min(workers, repeats), return_as="generator", max_nbytes=None)
-        for each in pool(joblib.delayed(_replicate)(*task, index) for index in range(repeats)):
+        mapping: Any = map
+        if (width := min(workers, repeats)) > 1:
+            from nsmc_lib.system.pool import process_pool
+
+            stack.callback((pool := process_pool(width)).shutdown, kill_workers=True)
+            mapping = pool.map
+        for each in mapping(functools.partial(_replicate, *task), range(repeats)):
             replicates.append(each)
             line.update(f"{len(replicates):,} of {repeats:,} runs")
     return replicates
