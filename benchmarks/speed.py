@@ -159,17 +159,20 @@ def _potts_rows() -> Iterator[Row]:
             x[take, site], log_l[take] = new[take], new_l[take]
         return x, log_l, x.size
 
-    model = nsmc.Model(
-        clocked(log_likelihood), [stats.randint(0, colours)] * side**2, vectorized=True
+    flat = nsmc.Prior(
+        lambda rng, n: rng.integers(colours, size=(n, side**2)), lambda x: np.zeros(len(x))
     )
-    for name, kernel, n_steps in (
-        ("a proposal of one spin", nsmc.Metropolis(clocked(recolour)), 20),
-        ("a whole sweep", nsmc.Transition(clocked(sweep)), 2),
+    one_spin, by_scipy = nsmc.Metropolis(clocked(recolour)), [stats.randint(0, colours)] * side**2
+    for name, prior, kernel, n_steps in (
+        ("a whole sweep", flat, nsmc.Transition(clocked(sweep)), 2),
+        ("a proposal of one spin", flat, one_spin, 20),
+        ("a proposal of one spin and a SciPy prior", by_scipy, one_spin, 20),
     ):
+        model = nsmc.Model(clocked(log_likelihood), prior, vectorized=True)
         ratios = []
         for _ in range(3):  # the first compiles
             own_seconds[0], start = 0.0, time.process_time()
-            nsmc.ans_smc(model, N, seed=1, kernel=kernel, n_steps=n_steps, stop_above=200)
+            nsmc.ans_smc(model, N, seed=1, kernel=kernel, n_steps=n_steps, stop_above=150)
             ratios.append((time.process_time() - start) / own_seconds[0])
         yield within(f"Potts model, {name}", "the reader's own functions", min(ratios))
 
