@@ -27,16 +27,18 @@ def test_tempering_on_three_factors_agrees_with_a_generic_processor():
     np.testing.assert_allclose(log_evidences(), generic, rtol=0, atol=TOLERANCE)
 
 
-def test_a_planted_last_digit_changes_the_run_only_without_the_rounding(monkeypatch):
-    """The control, which works on any processor, even one that is itself generic."""
+def test_a_planted_difference_changes_the_run_only_without_the_rounding(monkeypatch):
+    """The control, which works on any processor, even one that is itself generic.
 
-    def off_in_the_last_digit(x, weights, exact=random_walk.mean_and_root):
-        mean, root = exact(x, weights)
-        return mean, root * (1 + 2.0**-52)
+    Between real ones, the search for the first temperature was seen to end 4e-7 apart.
+    """
+
+    def nudged(log_likelihood, alpha, longest, exact=tempering.temperature_step):
+        return exact(log_likelihood, alpha, longest) * (1 + 4e-7 * (longest == 1))
 
     def gap():
         with monkeypatch.context() as patch:
-            patch.setattr(random_walk, "mean_and_root", off_in_the_last_digit)
+            patch.setattr(tempering, "temperature_step", nudged)
             planted = log_evidences()
         return np.abs(planted - log_evidences()).max()
 

@@ -2,6 +2,8 @@
 
 import math
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -147,6 +149,19 @@ def test_levels_are_accepted_back_as_a_list_ties_and_all():
     runs = replicate(lambda rng: nsmc.ns_smc(RING.model, levels, 300, seed=rng, **options), 100)
     assert_mean([math.exp(run.log_evidence - RING.log_evidence) for run in runs], 1, max_se=0.02)
     assert all(run.schedule.levels.tolist() == levels for run in runs)  # none died out
+
+
+def test_the_examples_in_the_docs_are_right():
+    page = (Path(__file__).parents[1] / "docs/samplers.md").read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    run = names["run"]
+    assert abs(run.log_evidence - names["exact"]) < 4.5 * run.log_evidence_error < 0.5
+    for model, kernel in (
+        (names["model"], "kernel"),
+        (names["model"], "sweep"),
+        (NORMAL, "tuned_walk"),
+    ):
+        assert nsmc.check_kernel(model, names[kernel], seed=1, n_particles=1000, n_steps=5).passed
 
 
 def step(change):

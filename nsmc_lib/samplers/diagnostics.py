@@ -13,7 +13,7 @@ from nsmc_lib.samplers.insertions import Insertions, uniformity_p_value
 MOST_UNMOVED = 0.5
 # Moves do not matter once less than this share of Z lies ahead.
 LEAST_AHEAD = 0.01
-# With fewer effective families, two errors miss the truth much more often than one time in twenty.
+# With fewer effective families, two errors cover the truth in under nine runs of ten.
 FEWEST_FAMILIES = 4
 # Sound runs of NS are warned of their insertion ranks at most this often.
 RANKS_P_VALUE = 0.001
