@@ -37,7 +37,9 @@ SURVEY, SURVEY_ON_A_FLOOR, MODES, FIRST_PILOT, FRESH_PILOT, ROUND = 0.01, 0.3, 0
 # A search is wide with a budget of this for each of d + 2. Below it, a lone peak gets that share
 # for a second search. A lower bar warns less often, and lets more missed modes pass in silence.
 WIDE_SEARCH, MORE_MODES = 2000, 0.15
-# It also gets this share of the first proposal.
+# That search takes no more than this share of the calls that are left.
+MORE_MODES_OF_REST = 0.5
+# The peak also gets this share of the first proposal.
 LONE_PEAK_SHARE = 0.85
 # Its rounds get this share of the budget, and Laplace's approximation counts in them as that many
 # draws for each d squared. More steadies small rounds, and follows a skewed peak less.
@@ -196,7 +198,7 @@ class Exploration:
         calls, proposal = self.coordinates.calls, self.fitter.proposal
         calls.stage, allowance = (
             "Looking for more modes",
-            min(MORE_MODES * self.budget, calls.left / 2),
+            min(MORE_MODES * self.budget, MORE_MODES_OF_REST * calls.left),
         )
         search = self._search_from_peaks()
         search.look_around(allowance, rng)
