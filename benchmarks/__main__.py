@@ -18,6 +18,7 @@ PARTS = (
     "coverage",
     "modes",
     "ablation",
+    "error-bars",
 )
 
 
@@ -37,7 +38,7 @@ def main() -> None:
 
     from threadpoolctl import threadpool_limits
 
-    from benchmarks import ablation, accuracy, coverage, few_calls, speed
+    from benchmarks import ablation, accuracy, coverage, error_bars, few_calls, speed
 
     print(manifest.hardware(), manifest.versions(), sep="\n")
     measures = {
@@ -48,6 +49,7 @@ def main() -> None:
         "cross-check": lambda: accuracy.cross_check(arguments.seeds or 5),
         "start": lambda: few_calls.measure(arguments.seeds or 20),
         "ablation": lambda: ablation.measure(arguments.seeds or 5),
+        "error-bars": error_bars.measure,
         "coverage": lambda: coverage.defaults(arguments.seeds or 10),
         "modes": lambda: coverage.second_modes(arguments.seeds or 10),
     }

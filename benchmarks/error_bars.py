@@ -40,7 +40,3 @@ def measure() -> Iterator[pd.DataFrame]:
     yield pd.DataFrame(
         rows, columns=["Sampler", "SD of log Z", "RMS error bar", "Two errors cover"]
     )
-
-
-if __name__ == "__main__":
-    print(next(measure()).to_string(index=False))

@@ -6,7 +6,6 @@ defaults for alpha, epsilon and the random walk are the paper's settings for thi
 
 import functools
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
+from nsmc_lib.system.clock import cpu_seconds
 
 GRID = np.linspace(-1, 1, 201)  # where the density of beta_32 is estimated
 BANDWIDTH = 0.02  # one for all runs, so that their curves can be compared
@@ -144,8 +144,8 @@ def _marginal(method: str, model: FactorAnalysis, run: Result) -> dict[str, np.n
 
 def _timed(sampler: Callable[..., Result], *args: Any, **options: Any) -> tuple[Result, float]:
     _load_compiled_code()
-    start = time.thread_time()
-    return sampler(*args, **options), time.thread_time() - start
+    start = cpu_seconds()
+    return sampler(*args, **options), cpu_seconds() - start
 
 
 @functools.cache

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from nsmc_lib.compiled.jit import vectorised
+
 LogPmf = Callable[[np.ndarray], np.ndarray]
 # A table holds each value this near to its centre or to an end. Further out a cell is wider, by
 # this fraction of its distance, and the log pmf is taken to be straight across it.
@@ -148,6 +150,11 @@ class Counts:
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         shift = self._shift.ravel()
+        if self.width == 1 and not self._uses_scipy:  # as in a lattice of equal spins
+            table, found = self._table(0), np.empty(len(x))
+            values = np.ascontiguousarray(x[:, 0], dtype=float)
+            if _look_up(values, table.knots + shift[0], table.log_pmf, found):
+                return found
         k, logs = np.rint(x - shift), np.full(x.shape, -np.inf)
         is_left = (k + shift == x) & (k >= self._low) & (k <= self._high) & (not self._is_listed)
         for j in range(0 if self._uses_scipy else self.width):
@@ -213,3 +220,15 @@ def _has_own_quantiles(family: Any) -> bool:
     """SciPy's stand-in sums the pmf afresh at each step of a search."""
     owner = next((base for base in type(family).__mro__ if "_ppf" in vars(base)), None)
     return owner is None or owner.__name__ not in ("rv_generic", "rv_discrete")
+
+
+@vectorised
+def _look_up(x: np.ndarray, knots: np.ndarray, log_pmf: np.ndarray, out: np.ndarray) -> bool:
+    """Whether every x is among the knots, as far as they run in steps of 1 from the first."""
+    n_found, first, last = 0, knots[0], float(knots.size - 1)
+    for i in range(x.size):
+        place = x[i] - first
+        j = np.uint32(place if 0 <= place <= last else 0)
+        out[i] = log_pmf[j]
+        n_found += knots[j] == x[i]
+    return n_found == x.size

@@ -89,7 +89,7 @@ def check_prior(model: Model | Space) -> None:
             "Look for a wrong scale, a bound that only one of them has, or a term left out of the "
             "density: a Jacobian, or a conditional's constant that depends on another parameter. "
             "SciPy distributions or a UnitCube need no density, and allow counts and derived "
-            "parameters."
+            "parameters. For discrete states, give a sampler your own kernel=Metropolis(...)."
         )
 
 

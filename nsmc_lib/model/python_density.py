@@ -84,6 +84,7 @@ class PythonDensity:
         values = self._at_once(points) if self.model.vectorized else self._one_by_one(points)
         if not values.max() < np.inf:
             bad = np.argmin(values < np.inf)
+            points = self.to_parameters(x.T[wanted])  # the likelihood may have overwritten them
             raise ModelError(
                 f"The log-likelihood is {'NaN' if np.isnan(values[bad]) else '+inf'} at "
                 f"{points[bad].tolist()}. Return -inf where the likelihood is zero."
@@ -108,8 +109,9 @@ class PythonDensity:
         return np.array(values)
 
     def _at_once(self, points: np.ndarray) -> np.ndarray:
+        points = np.require(points, requirements=["C", "W"])
         try:
-            return _numbers(self.model.log_likelihood(points.copy()), len(points))
+            return _numbers(self.model.log_likelihood(points), len(points))
         except Exception as error:
             remedy = _remedy(error) or (
                 f"With vectorized=True it must take shape {points.shape} and return shape "

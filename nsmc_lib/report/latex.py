@@ -11,7 +11,7 @@ _TIGHT = r"\footnotesize\setlength{\tabcolsep}{3pt}", 4.3, 6.0
 
 
 def latex_table(caption: str, rows: list[list[str]], plain: list[list[str]], sides: str) -> str:
-    """`rows` are the header and body in LaTeX, and `strict_math` the same as text, to be measured.
+    """`rows` are the header and body in LaTeX, and `plain` the same as text, to be measured.
 
     A wide table gets smaller type and headers of two lines, and then its text columns wrap.
     """

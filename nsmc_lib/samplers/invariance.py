@@ -22,6 +22,8 @@ from nsmc_lib.samplers.tempering import temperature_step
 
 # A right kernel fails at one target at most this often.
 P_VALUE = 1e-5
+# Below this, a pass may hide a slight fault, such as a ratio that is wrong only at a boundary.
+BORDERLINE = 0.01
 # The shares of the prior that the targets keep. A smaller one costs more prior draws.
 SHARES = (0.5, 0.1)
 # One temperature stays well below 1, even for a mild likelihood, to catch a kernel that ignores it.
@@ -90,7 +92,8 @@ def check_kernel(
         trials.append(trial)
         figures = f" ({trial.moved:.0%} moved, p = {trial.p_value:.1g})"
         figures = "" if math.isnan(trial.p_value) else figures
-        lines.append(f"{_name(target, pilot)}: {'FAILED' if trial.fault else 'ok'}{figures}")
+        word = "borderline, so try more n_particles" if trial.p_value < BORDERLINE else "ok"
+        lines.append(f"{_name(target, pilot)}: {'FAILED' if trial.fault else word}{figures}")
     faults = [trial.fault for trial in trials if trial.fault][:1] or list(_idleness(trials))
     return KernelCheck(tuple(faults), tuple(lines))
 
@@ -117,7 +120,8 @@ def try_target(run: Run, kernel: Kernel, target: Target, pilot: Particles) -> Tr
     if not fault and p_value < P_VALUE:
         fault = (
             f"The target is not invariant: {drift}. Look for a missing or inverted Hastings ratio "
-            "or, in a Transition, a step that leaves out the prior or target.log_factor."
+            "or, in a Transition, a step that leaves out the prior or target.log_factor. If the "
+            "model has a Prior, check too that its log_density is that of its sample."
         )
     return Trial(target, starts, ends, p_value, fault)
 
@@ -148,8 +152,8 @@ def _name(target: Target, pilot: Particles) -> str:
     if isinstance(target, Tempered):
         return f"Temperature {target.temperature:.3g}"
     if np.count_nonzero(pilot.log_likelihood == target.level) == 1:
-        return f"Threshold {target.level:.4g}"
-    return f"Threshold {target.level:.4g}, keeping {math.exp(-target.tie):.0%} of its ties"
+        return f"Threshold log L = {target.level:.4g}"
+    return f"Threshold log L = {target.level:.4g}, keeping {math.exp(-target.tie):.0%} of its ties"
 
 
 def _exact_draws(run: Run, target: Target, top: float) -> tuple[Particles, np.ndarray]:
@@ -218,7 +222,8 @@ def _idleness(trials: list[Trial]) -> Iterator[str]:
         if moved and max(moved) < LEAST_MOVED:
             yield (
                 f"The kernel hardly moves: at most {max(moved):.1%} of the chains moved "
-                f"{words}. Try smaller proposals, or more n_steps."
+                f"{words}. x has a point in each row: does it move them all? If so, try smaller "
+                "proposals, or more n_steps."
             )
             return
     varied = np.any([np.ptp(trial.starts.x, axis=1) > 0 for trial in trials], axis=0)

@@ -52,7 +52,14 @@ class CustomStep:
             name: copy.deepcopy(value) if isinstance(value, np.ndarray | list | dict) else value
             for name, value in self.tuned.items()
         }
-        return self.function(self.rng, *arguments, **tuned)
+        try:
+            return self.function(self.rng, *arguments, **tuned)
+        except (TypeError, IndexError, AttributeError) as error:
+            error.add_note(
+                "A kernel's function takes rng first, then x: floats of shape (n, d), a point in "
+                "each row. For indices or bits, use x.astype(int)."
+            )
+            raise
 
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
         return True  # NS tunes it only between stretches

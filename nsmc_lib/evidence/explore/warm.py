@@ -42,6 +42,8 @@ CLIMBING = 0.35
 OWN_CLIMB = 0.08
 # Pilots are run if the first one's share would pay for its fewest chains this many times over.
 PILOT_MARGIN = 1.0
+# An extension of one peak gets a new pilot only if it is this many times the earlier budget.
+RESCOUT = 5
 # Fewer distinct rows than this, plus so many for each parameter, are points to climb from.
 FEWEST_DRAWS, DRAWS_A_PARAMETER = 10, 3
 # In later fits, each distinct draw counts as this over d independent ones, as in a random walk.
@@ -149,6 +151,13 @@ class WarmExploration(Exploration):
         return np.unique(self.start, axis=1).shape[1] >= fewest and np.ptp(self.start, axis=1).all()
 
     @property
+    def _was_scouted(self) -> bool:
+        """Whether an earlier estimate had one peak, and pilots as large as a new one would be."""
+        if not (self.earlier and self.earlier.n_draws and len(self.earlier.peaks) == 1):
+            return False
+        return self.earlier.effort.pilots > 0 and self.budget < RESCOUT * self.earlier.effort.budget
+
+    @property
     def _spare(self) -> float:
         return self.budget - NEEDED * (self.coordinates.space.ndim + 2)
 
@@ -194,9 +203,11 @@ class WarmExploration(Exploration):
         self.peaks, n_known = search.peaks, len(search.peaks)
 
         pilot_cost = PILOT_MARGIN * FIRST_CHAIN_COST * fewest_chains(d) * self.depth()
-        self.has_pilots = exploration.FIRST_PILOT * self.budget >= pilot_cost
+        self.has_pilots = (
+            exploration.FIRST_PILOT * self.budget >= pilot_cost and not self._was_scouted
+        )
         if self._spare > 0:
-            share = exploration.MODES if self.has_pilots else MODES
+            share = exploration.MODES if self.has_pilots or self._was_scouted else MODES
             search.look_around(min(share * self._spare, self._most_mode_calls), rng)
         self.effort = search.effort
         if self.has_pilots:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nsmc_lib.compiled.jit import vectorised
 from nsmc_lib.compiled.particles import Particles, Workspace
 from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.model.space import Density
@@ -79,12 +80,9 @@ class MetropolisStep(CustomStep):
             n_evaluations += judge(density, target, particles, columns, work, rng)
             if (np.isnan(work.log_ratio) & (new.log_prior > -np.inf)).any():
                 raise ValueError("propose returned NaN for log q(x | y) - log q(y | x)")
-            kept = work.keep.nonzero()[0]
-            accepted = y[kept]
-            n_accepted += _n_changed(x[kept], accepted)
-            x[kept] = accepted
-            particles.log_prior[kept] = new.log_prior[kept]
-            particles.log_likelihood[kept] = new.log_likelihood[kept]
+            n_accepted += _copy_rows(np.ascontiguousarray(y), work.keep, x)
+            np.copyto(particles.log_prior, new.log_prior, where=work.keep)
+            np.copyto(particles.log_likelihood, new.log_likelihood, where=work.keep)
         particles.x[:] = x.T
         return n_evaluations, n_accepted
 
@@ -119,6 +117,19 @@ class TransitionStep(CustomStep):
             point = x[particles.log_prior.argmin()].tolist()
             raise InvalidMove(f"move went to {point}, where the prior is zero")
         return n_evaluations, n_accepted
+
+
+@vectorised
+def _copy_rows(y: np.ndarray, keep: np.ndarray, x: np.ndarray) -> int:
+    """Returns the number of rows of x that changed."""
+    n_changed = 0
+    for i in range(len(x)):
+        n_different = 0
+        for j in range(x.shape[1] if keep[i] else 0):
+            n_different += x[i, j] != y[i, j]
+            x[i, j] = y[i, j]
+        n_changed += n_different > 0
+    return n_changed
 
 
 def _n_changed(x: np.ndarray, y: np.ndarray) -> int:
