@@ -83,7 +83,7 @@ def test_the_earlier_runs_count_and_the_budget_is_for_new_calls(tmp_path):
         model, seed=1, budget=1000, start=nsmc.Estimate.load(tmp_path / "fit")
     )
     assert sum(calls) == more.n_evaluations <= 1000 and not more.warnings
-    assert_right(more, widest=1.05 * large.log_evidence_error)
+    assert_right(more, widest=0.25 / math.sqrt(1000))  # half the least error of 1,000 calls alone
     assert (
         more.log_evidence
         == nsmc.estimate_evidence(MODEL, seed=1, budget=1000, start=large).log_evidence
