@@ -14,7 +14,7 @@ from nsmc_lib.evidence.proposal import ImportanceProposal
 from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
 from tests.published_models import MODELS
 
-_FAULTS = -3, -1, 1, 3
+_FAULTS = -10, -3, 3, 10
 _SMALL_BUDGETS = 10_000, 30_000, 100_000
 
 

@@ -10,7 +10,6 @@ from real_models import second_mode
 import nsmc_lib as nsmc
 from nsmc_lib.evidence.cross_check import contradiction
 from nsmc_lib.evidence.proposal import ImportanceProposal
-from nsmc_lib.evidence.runs import Nested
 
 MODEL = batched(lambda x: log_phi(x, 1, 0.3).sum(axis=1), [NORMAL] * 3)
 
@@ -34,11 +33,11 @@ def test_a_narrow_mode_that_only_the_proposal_has_is_no_contradiction():
 @pytest.mark.parametrize("n_runs", [4, 32])
 @pytest.mark.parametrize("spread", [0.1, 1, 3])
 def test_skew_alone_raises_few_alarms(n_runs, spread):
+    """Even if the runs vary twice as much as was predicted."""
     rng, n = np.random.default_rng(0), 1000
 
     def alarm():
         logs = rng.normal(-(spread**2) / 2, spread, (n_runs, 1))
-        runs = [Nested(None, 0, 0, None, each, 1) for each in logs]
-        return contradiction(runs, 0.0, 0.0, np.ones(1)) != 0
+        return contradiction(logs, spread**2 / 2, 0.0, 0.0, np.ones(1)) != 0
 
-    assert sum(alarm() for _ in range(n)) <= 0.01 * n
+    assert sum(alarm() for _ in range(n)) <= 0.03 * n

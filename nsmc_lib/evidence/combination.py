@@ -32,7 +32,13 @@ def combine(explored: Exploration, runs: Runs, rng: np.random.Generator) -> Esti
     levels, log_masses, shell_shares = _shells(explored, runs, points, log_evidence, rng)
     errors = error_parts(explored, runs, shares[1], log_evidence)
     error = math.inf if explored.is_lost else errors.total
-    gap = contradiction(runs.nested, log_evidence, error, shell_shares) if explored.pilots else 0.0
+    shells = np.array([run.shell_log_evidences for run in runs.nested])
+    predicted = explored.guide.chain_variance / min(run.n_chains for run in runs.nested)
+    gap = (
+        contradiction(shells, predicted, log_evidence, error, shell_shares)
+        if runs.plan.targets
+        else 0.0
+    )
 
     # The states of a chain are far from independent, so each chain counts as one draw at most.
     worths = [run.points.n_effective for run in runs.drawn]
