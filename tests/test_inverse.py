@@ -120,3 +120,17 @@ def test_a_best_fit_on_the_edge_is_just_inside(prior):
 )
 def test_sorting_is_recognised(model, expected):
     assert sorted_parameters(model) == expected
+
+
+def test_a_singular_priors_coordinates_do_not_depend_on_its_eigenvectors(monkeypatch):
+    def parameters():
+        prior = stats.multivariate_normal(cov=np.eye(3) - 1 / 3, allow_singular=True)
+        return full_rank_space(nsmc.Model(lambda x: 0.0, prior)).to_parameters(np.eye(2))
+
+    def turned(matrix, eigh=np.linalg.eigh):  # two eigenvalues are equal, so this is as right
+        values, axes = eigh(matrix)
+        return values, axes @ np.array([[1, 0, 0], [0, 0.6, -0.8], [0, 0.8, 0.6]])
+
+    expected = parameters()
+    monkeypatch.setattr(np.linalg, "eigh", turned)
+    np.testing.assert_allclose(parameters(), expected, atol=1e-12)

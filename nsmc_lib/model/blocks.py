@@ -206,7 +206,8 @@ def _with_full_rank(given: Any, block: Block) -> Block:
     sd = np.sqrt(covariance.diagonal())
     variances, axes = np.linalg.eigh(np.nan_to_num(covariance / sd / sd[:, None]))
     is_kept = variances > _NO_VARIANCE * len(sd)
-    root = sd[:, None] * _in_echelon_form(axes[:, is_kept] * np.sqrt(variances[is_kept]))
+    unit_root = _in_echelon_form(axes[:, is_kept] * np.sqrt(variances[is_kept]))
+    root = sd[:, None] * unit_root
     width = root.shape[1]
 
     def values(z: np.ndarray) -> np.ndarray:
@@ -215,7 +216,7 @@ def _with_full_rank(given: Any, block: Block) -> Block:
     free = standard_normal(width)
     if is_t and width and given.df < np.inf:
         free = _any_other(stats.multivariate_t(np.zeros(width), df=given.df))
-    inverse = (axes[:, is_kept] / np.sqrt(variances[is_kept])).T / np.where(sd > 0, sd, np.inf)
+    inverse = np.linalg.pinv(unit_root) / np.where(sd > 0, sd, np.inf)
 
     def coordinates(x: np.ndarray) -> np.ndarray:
         return (x - mean) @ inverse.T
