@@ -54,3 +54,11 @@ def test_the_committed_gold_standard_agrees_with_the_reference():
     assert gap.index.tolist() == [1, 2, 3]
     assert (gap["log_evidence"] < 0.15).all() and (gap["positive_mode"] < 0.03).all()
     assert gold["se"].between(0, 0.03, inclusive="right").all()
+
+
+def test_markdown_leaves_a_browser_no_place_to_break_a_number():
+    numbers = ["-903.21 (0.04)", "4.5e-218 ✓", "✗ -3.6", "1.10 ± 0.05", "0.038 s –"]
+    words = ["NS-SMC, 3-factor (see 2)"]
+    lines = show(pd.Series(numbers + words)).markdown().splitlines()[2:]
+    cells = [line.strip("| ") for line in lines]
+    assert cells == [n.replace(" ", "\xa0").replace("-", "−") for n in numbers] + words

@@ -77,8 +77,12 @@ def tally(comparison: pd.DataFrame) -> pd.DataFrame:
 
 
 def side_by_side(name: str, frame: pd.DataFrame | None) -> Any:
-    """The table `name` for display: the paper's numbers, ours, and each verdict with its z."""
+    """The table `name` for display: the paper's numbers, ours, and each verdict with its z.
+
+    To keep the table narrow, a verdict that has no z follows our number in the same column.
+    """
     comparison = compare(name, frame)
+    has_z = comparison["z"].notna().groupby(comparison["quantity"]).any()
     rows, marks = [], []
     for key, cells in comparison.groupby(KEYS[name], sort=False):
         row = {_TITLES.get(k, k): str(value) for k, value in zip(KEYS[name], key, strict=True)}
@@ -88,9 +92,11 @@ def side_by_side(name: str, frame: pd.DataFrame | None) -> Any:
             theirs, ours = f"{title}, paper", f"{title}, ours"
             row[theirs], row[ours] = as_printed(cell), as_ours(cell)
             z = "" if math.isnan(cell.z) else f" {round(cell.z, 1) + 0.0:+.1f}"
-            row[f"{title}, verdict"] = (
-                SIGNS[cell.verdict] + z + " exact" * (cell.against == "exact")
-            )
+            verdict = SIGNS[cell.verdict] + z + " exact" * (cell.against == "exact")
+            if has_z[cell.quantity]:
+                row[f"{title}, verdict"] = verdict
+            else:
+                row[ours] += f" {verdict}"
             mark[theirs], mark[ours] = cell.published_mark, cell.our_mark
         rows.append(row)
         marks.append(mark)

@@ -28,6 +28,12 @@ _MARKDOWN = str.maketrans(
     {character: "\\" + character for character in "\\`*_[]|~#"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": r"<span>\$</span>"}
 )
+# No red has enough contrast on both a white and a dark page, so it brings its own background.
+_RED = "color:#c00000;background-color:#fff0f0"
+# Before a number's standard error, unit or verdict, and after a sign that leads one.
+_SPACE_IN_A_NUMBER = re.compile(
+    r"(?<=\d) (?=\([\d.e+−]+\)|±|s\b)|(?<=[\ds)]) (?=[✓✗–]$)|(?<=[±✓✗]) (?=[+−]?\d)"
+)
 _SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-].*[A-Za-z][(|!])", re.DOTALL)
 
 
@@ -53,6 +59,12 @@ def _markdown_math(source: str) -> str:
     return "$" + source.replace(r"\|", r"\Vert ").replace("|", r"\vert ").strip() + "$"
 
 
+def _markdown_text(text: str) -> str:
+    """A browser may end a line at a hyphen or a space, so a number is given neither."""
+    text = re.sub(r"(?:(?<![\w-])|(?<=\de))-(?=\d)", "−", text)
+    return _SPACE_IN_A_NUMBER.sub("\xa0", text).translate(_MARKDOWN)
+
+
 def _latex_text(text: str) -> str:
     return re.sub(r"(?<![\w-])-(?=\d)", "$-$", text.translate(_LATEX))
 
@@ -60,9 +72,9 @@ def _latex_text(text: str) -> str:
 # Red cells carry a dagger too, since GitHub drops colour and not everyone sees it.
 _AS_PLAIN = _Format(str, str, "%s †", "**%s**")
 _AS_MARKDOWN = _Format(
-    lambda text: text.translate(_MARKDOWN),
+    _markdown_text,
     _markdown_math,
-    '<span style="color:#c00000">%s †</span>',
+    f'<span style="{_RED}">%s\xa0†</span>',
     "**%s**",
     r"\boldsymbol{%s}",
 )
