@@ -1,5 +1,7 @@
 """Set-up shared by the tests and by nbval's run of the notebooks."""
 
+import ast
+import itertools
 import os
 import re
 import tempfile
@@ -24,6 +26,10 @@ settings.load_profile("repeatable")
 SCRATCH = pytest.StashKey[Path]()
 FOLDED = re.compile(r"<details\b.*?</details>", re.DOTALL)
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+MUST_PASS = """import contextlib as _contextlib, io as _io
+with _contextlib.redirect_stdout(_io.StringIO()) as _said:
+    {}
+assert _said.getvalue().startswith("✓"), _said.getvalue()"""
 
 
 def pytest_configure(config):
@@ -37,14 +43,23 @@ def pytest_configure(config):
     config.stash[SCRATCH] = Path(scratch.name)
 
 
+def solutions(cells):
+    """The code of each folded solution, then the check of the work cell before it, if any."""
+    for before, cell in itertools.pairwise([new_code_cell(), *cells]):
+        for folded in FOLDED.findall(cell.source) if cell.cell_type == "markdown" else []:
+            parts = PYTHON_BLOCK.findall(folded)
+            if "exercise" in before.metadata.get("tags", []):
+                parts.append(MUST_PASS.format(ast.unparse(ast.parse(before.source).body[-1])))
+            yield parts
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     """Run a notebook's folded solutions after its last cell, in the kernel that nbval started."""
     report = yield
     if isinstance(collector, IPyNbFile) and report.passed:
-        prose = "\n".join(c.source for c in collector.nb.cells if c.cell_type == "markdown")
-        for number, solution in enumerate(FOLDED.findall(prose), start=1):
-            for part, code in enumerate(PYTHON_BLOCK.findall(solution), start=1):
+        for number, parts in enumerate(solutions(collector.nb.cells), start=1):
+            for part, code in enumerate(parts, start=1):
                 item = IPyNbCell.from_parent(
                     collector,
                     name=f"Solution {number}.{part}",

@@ -1,5 +1,6 @@
 """The lessons' exercises and verdicts. conftest.py runs the solutions that are code."""
 
+import ast
 import re
 import shutil
 import subprocess
@@ -13,10 +14,8 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "C", "your_own_kernel"]
-EXERCISE = re.compile(
-    r"\*\*Exercise (\d)\.\*\* .+\n\n<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>",
-    re.DOTALL,
-)
+QUESTION = re.compile(r"\*\*Exercise (\d)\.\*\* ")
+SOLUTION = re.compile(r"<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>", re.DOTALL)
 
 
 def cells(label):
@@ -36,13 +35,29 @@ def verdict_tables(notebook_cells):
 
 @pytest.mark.parametrize("label", LESSONS)
 def test_a_lesson_has_two_or_three_folded_exercises(label):
-    exercises = [EXERCISE.search(text) for text in prose(label) if "**Exercise" in text]
-    assert all(exercises), "docs/book.md gives the form of an exercise"
-    assert [exercise[1] for exercise in exercises] in (["1", "2"], ["1", "2", "3"])
-    for exercise in exercises:
-        for language, code in re.findall(r"```(\w*)\n(.*?)```", exercise[2], re.DOTALL):
-            assert language == "python", "only a python block is run"
-            assert re.search(r"^\s*assert ", code, re.MULTILINE), "a solution must be able to fail"
+    lesson = cells(label)
+    starts = [place for place, cell in enumerate(lesson) if QUESTION.search(cell.source)]
+    numbers = [QUESTION.search(lesson[place].source)[1] for place in starts]
+    assert numbers in (["1", "2"], ["1", "2", "3"])
+    for place in starts:
+        if pencil := SOLUTION.search(lesson[place].source):
+            assert "```" not in pencil[1], "a coding exercise needs a work cell: see docs/book.md"
+            continue
+        work, solution = lesson[place + 1], SOLUTION.search(lesson[place + 2].source)
+        assert work.metadata.tags == ["exercise"]
+        assert ast.unparse(ast.parse(work.source).body[-1]).startswith("check_answer(")
+        assert work.outputs[-1].text.endswith("run this cell again.\n"), "it gives the answer away"
+        blocks = re.findall(r"```(\w*)\n(.*?)```", solution[1], re.DOTALL)
+        assert {language for language, _ in blocks} == {"python"}, "only a python block is run"
+        assert "print(" in blocks[-1][1], "a solution prints its result"
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_the_parameters_cell_explains_itself(path):
+    notebook_cells = nbformat.read(path, as_version=4).cells
+    (cell,) = (cell for cell in notebook_cells if "parameters" in cell.metadata.get("tags", []))
+    assert "Run All Cells" in cell.source.splitlines()[0]
+    assert not re.findall(r"^\w+ = None(?!  # .*None).*", cell.source, re.MULTILINE)
 
 
 @pytest.mark.parametrize("label", LESSONS)
@@ -72,12 +87,16 @@ def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
 
     unfolded = new_markdown_cell("```python\nassert False\n```")
     planted = [folded("assert x == 1"), folded("assert x == 2"), unfolded, new_code_cell("x = 1")]
+    work = "from nsmc_lib.report.exercises import *\ny = None\ncheck_answer(y, lambda y: y == 3)"
+    for answer in (3, 4):
+        planted += [new_code_cell(work, metadata={"tags": ["exercise"]}), folded(f"y = {answer}")]
     nbformat.write(new_notebook(cells=planted), tmp_path / "planted.ipynb")
     shutil.copy(ROOT / "conftest.py", tmp_path)
-    command = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "--color=no"]
+    command = [sys.executable, "-m", "pytest", "--nbval-lax", "--nbval-current-env", "--color=no"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "FAILED planted.ipynb::Solution 2.1" in run.stdout, run.stdout + run.stderr
-    assert "1 failed, 2 passed" in run.stdout
+    assert "FAILED planted.ipynb::Solution 4.2" in run.stdout
+    assert "2 failed, 7 passed" in run.stdout
 
 
 def test_the_map_of_the_paper_has_no_gap():

@@ -19,6 +19,7 @@ _METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python", "pygments_lexer": "ipython3"},
 }
+_CELL_METADATA = ("tags", "mystnb")  # the second holds a figure's alt text
 
 
 def refresh(path: Path) -> None:
@@ -34,8 +35,8 @@ def refresh(path: Path) -> None:
     _execute(notebook, path.parent)
     notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(_METADATA), 5
     for position, cell in enumerate(notebook.cells):
-        tags = cell.metadata.get("tags")
-        cell.metadata = nbformat.from_dict({"tags": tags} if tags else {})
+        kept = {key: cell.metadata[key] for key in _CELL_METADATA if cell.metadata.get(key)}
+        cell.metadata = nbformat.from_dict(kept)
         cell.id = f"cell-{position}"
     write_atomically(path, nbformat.writes(notebook) + "\n")
 
@@ -52,6 +53,10 @@ def _execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
             record_timing=False,
             coalesce_streams=True,
         ).execute(cwd=str(folder))
+    # Show the folder to which a reader's own run will save, and no path of this machine.
+    for shown in (each for cell in notebook.cells for each in cell.get("outputs", [])):
+        if "text" in shown:
+            shown.text = shown.text.replace(Path(output).as_posix(), "results/quick")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -27,3 +27,9 @@ def default_output(scale: str) -> Path:
     if folder := os.environ.get("NSMC_OUTPUT_DIR"):
         return Path(folder)
     return (checkout() or Path.cwd()) / "results" / scale
+
+
+def as_shown(folder: Path) -> str:
+    """A folder as a reader knows it: from the top of the project, if it lies there."""
+    top = checkout() or Path.cwd()
+    return (folder.relative_to(top) if folder.is_relative_to(top) else folder).as_posix() + "/"

@@ -26,7 +26,9 @@ from nsmc_lib.parameters import (
     read_parameters,
 )
 from nsmc_lib.report import locations
+from nsmc_lib.report.captions import ALT_TEXTS
 from nsmc_lib.report.page import show_picture
+from nsmc_lib.report.short_errors import shorten_errors
 from nsmc_lib.report.style import use_style
 from nsmc_lib.report.tables import Table, csv_text
 from nsmc_lib.system.files import write_atomically
@@ -40,6 +42,7 @@ class Study:
     """One run of the notebook `name`, whose parameters are in `namespace`: pass `globals()`."""
 
     def __init__(self, name: str, namespace: dict[str, Any]) -> None:
+        shorten_errors()
         self.name = name
         self._parameters = read_parameters(namespace)
         self._departures = departures(self._parameters)
@@ -125,7 +128,7 @@ class Study:
     def show_paper_figures(self, *names: str) -> None:
         for name in names:
             if path := self.paper_file(f"{name}.png"):
-                show_picture(path, f"{name}, at paper scale")
+                show_picture(path, ALT_TEXTS.get(name, f"{name}, at paper scale"))
             else:
                 print(f"{name} has not been built at paper scale.")
 
@@ -173,11 +176,13 @@ class Study:
         """What a test needs to tell whether the code still gives this run's numbers."""
         experiments = list(self._spot_checks.values())
         record = {"format": 1, "paper_settings": self._is_the_papers, "experiments": experiments}
-        self.save_text(f"checks/{self.name}.json", json.dumps(record, indent=1) + "\n")
+        path = self.output_dir / "checks" / f"{self.name}.json"
+        write_atomically(path, json.dumps(record, indent=1) + "\n")
 
     def _write(self, files: Mapping[str, bytes | str]) -> None:
         for name, content in files.items():
             write_atomically(self.output_dir / name, content)
+        print(f"Saved {', '.join(files)} in {locations.as_shown(self.output_dir)}")
 
 
 def _frame(columns: Columns) -> pd.DataFrame:

@@ -1,0 +1,38 @@
+"""In a notebook, a value that the library refuses shows as its message, without the traceback."""
+
+import re
+import traceback
+from types import TracebackType
+from typing import Any
+
+from IPython import get_ipython
+
+from nsmc_lib.checks import ConvergenceError
+
+_REFUSALS = (ValueError, ConvergenceError)
+_RAISED_BY_US = re.compile(r'[^"]*nsmc_lib[^"]*\.py", line .*\n\s*raise ')
+
+
+def shorten_errors() -> None:
+    shell = get_ipython()
+    if shell is not None and not shell.custom_exceptions:  # the reader may have their own handler
+        shell.set_custom_exc(_REFUSALS, _show)
+
+
+def _show(shell: Any, kind: type, error: Exception, trace: TracebackType, tb_offset: Any) -> None:
+    if _is_a_refusal(error, trace):
+        lines = [f"{kind.__name__}: {error}", "(Run %tb to see where this was raised.)"]
+        vars(error)["_render_traceback_"] = lambda: lines  # IPython's protocol
+    shell.showtraceback((kind, error, trace), tb_offset=tb_offset)
+    vars(error).pop("_render_traceback_", None)
+
+
+def _is_a_refusal(error: Exception, trace: TracebackType) -> bool:
+    """Whether the library raised it on purpose. A fault, ours or the reader's, needs its trace."""
+    frames = "".join(traceback.format_tb(trace))
+    if type(error.__cause__).__name__ == "_RemoteTraceback":  # a worker's, as text
+        frames = str(error.__cause__)
+    elif error.__cause__ is not None:
+        return False
+    innermost = frames.rpartition('File "')[2]
+    return bool(_RAISED_BY_US.match(innermost)) and "was the direct cause" not in frames

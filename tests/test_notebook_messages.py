@@ -1,0 +1,64 @@
+"""What a notebook tells its reader: where files went, what was wrong, and how an answer fared."""
+
+import os
+
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
+
+from nsmc_lib.rebuild.execute import kernel_manager
+from nsmc_lib.report.exercises import check_answer
+
+START = """
+import numpy as np
+import nsmc_lib as nsmc
+from nsmc_lib.experiments.spike import spike_nested
+from nsmc_lib.report.study import Study
+scale, seed, workers, output_dir, repeats = "quick", 1, 2, "mine", -1
+"""
+CELLS = {
+    "start": START,
+    "parameter": "Study('notes', globals())",
+    "asked for": "%tb",
+    "saved": "repeats = 2\nstudy = Study('notes', globals())\nstudy.save_text('a.txt', '')",
+    "in a worker": "study.repeat(spike_nested, 9, sampler='?', n_particles=9, n_steps=1, "
+    "resampling='multinomial')",
+    "reader's fault": "study.repeat(lambda rng: {'x': int('a')}, 9)",
+    "numpy's": "np.ones(2) + np.ones(3)",
+}
+
+
+@pytest.fixture(scope="module")
+def outputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("messages")
+    notebook = new_notebook(cells=[new_code_cell(source) for source in CELLS.values()])
+    manager = kernel_manager(dict(os.environ), folder / "log", lambda pid: None)
+    client = NotebookClient(notebook, allow_errors=True, kernel_manager_class=manager)
+    client.execute(cwd=str(folder))
+    return {name: cell.outputs for name, cell in zip(CELLS, notebook.cells, strict=True)}
+
+
+@pytest.mark.parametrize(("cell", "named"), [("parameter", "repeats"), ("in a worker", "sampler")])
+def test_a_refused_value_shows_its_message_alone(outputs, cell, named):
+    error = outputs[cell][-1]
+    assert error.ename == "ValueError" and error.traceback[0].startswith(f"ValueError: {named} ")
+    assert len("\n".join(error.traceback).splitlines()) == 2
+
+
+@pytest.mark.parametrize("cell", ["asked for", "reader's fault", "numpy's"])
+def test_any_other_error_keeps_its_traceback(outputs, cell):
+    assert "Traceback" in "\n".join(outputs[cell][-1].traceback)
+
+
+def test_a_saved_file_is_announced(outputs):
+    (said,) = outputs["saved"]
+    assert said.text.startswith("Saved a.txt in ") and said.text.endswith("mine/\n")
+
+
+@pytest.mark.parametrize(
+    ("answer", "start"), [(None, "No answer"), (0, "✓"), (1, "✗ Not yet. Less."), ([], "✗")]
+)
+def test_an_answer_gets_feedback(answer, start, capsys):
+    check_answer(answer, lambda value: np.equal(value, 0), hint="Less.")
+    assert capsys.readouterr().out.startswith(start)
