@@ -26,7 +26,7 @@ reference: .venv/has-core
 		-p reference true $(ARGS)
 
 lab: .venv/has-lab .venv/has-posterior
-	$(RUN) jupyterlab $(ARGS)
+	$(RUN) jupyterlab --notebook-dir . notebooks/01_introduction.ipynb $(ARGS)
 
 test: .venv/has-dev
 	$(RUN) ruff check .
@@ -40,6 +40,7 @@ recipes: .venv-recipes/installed
 book: .venv/has-book
 	rm -rf site
 	$(RUN) sphinx --quiet --fail-on-warning --conf-dir docs . site $(ARGS)
+	rm -rf site/.doctrees
 	@echo "The book is in site/index.html."
 
 notebooks: .venv/has-dev

@@ -1,13 +1,16 @@
 """Sphinx's settings for `make book`. The source folder is the repository: see docs/book.md."""
 
 import shutil
+import sys
 from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
 
+sys.path.insert(0, str(Path(__file__).parent))
+
 project = html_title = "Nested sampling via SMC: a companion"
-extensions = ["myst_nb", "sphinx-mathjax-offline"]
+extensions = ["myst_nb", "sphinx-mathjax-offline", "sphinx_copybutton", "pages", "equations"]
 
 root_doc = "README"
 include_patterns = [
@@ -24,6 +27,7 @@ nb_render_markdown_format = "myst"  # the notebooks' tables are Markdown, with m
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4
+copybutton_selector = "div:not(.output) > div.highlight > pre"  # code, and not what it printed
 
 html_theme = "sphinx_book_theme"
 html_theme_options = {
@@ -31,8 +35,9 @@ html_theme_options = {
     "footer_content_items": [],
     "navbar_persistent": [],  # the sidebar already has a search box
 }
-html_static_path = ["book.css"]
+html_static_path = ["book.css", "book.js"]
 html_css_files = ["book.css"]
+html_js_files = ["book.js"]
 html_copy_source = False
 html_use_index = False
 
@@ -43,6 +48,7 @@ CONTENTS = {
     "Try it": ["notebooks/explorer", "notebooks/your_own_model", "notebooks/your_own_kernel"],
     "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
     "Reference": [
+        "docs/running",
         "docs/notation",
         "docs/paper-map",
         "docs/api",

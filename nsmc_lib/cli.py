@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import importlib.util
 import signal
 import sys
 from collections import Counter
@@ -14,7 +15,7 @@ import loky
 
 from nsmc_lib.batch import cluster
 from nsmc_lib.parameters import COMMON, check_output, convert, departures
-from nsmc_lib.rebuild import manifest, plan
+from nsmc_lib.rebuild import export, manifest, plan
 from nsmc_lib.rebuild.run import Rebuild
 from nsmc_lib.rebuild.terminal import counted
 from nsmc_lib.report import locations
@@ -33,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="nsmc", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=version("nsmc-lib"))
     summary = "Run the notebooks, and write the paper's tables and figures."
-    commands = parser.add_subparsers(dest="command", required=True, metavar="rebuild")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     rebuild = commands.add_parser("rebuild", help=summary, description=summary, allow_abbrev=False)
     add = rebuild.add_argument
     add("--scale", metavar="quick|paper", help="the paper's sizes, or fewer (default: quick)")
@@ -51,6 +52,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--scheduler", metavar="ADDRESS", help="run the replicates on this Dask cluster")
     add("--fresh", action="store_true", help="reuse no stored replicate")
+    summary = "Copy the notebooks to a folder of your own. No file is overwritten."
+    copy = commands.add_parser("notebooks", help=summary, description=summary, allow_abbrev=False)
+    copy.add_argument(
+        "folder", nargs="?", default="nsmc-notebooks", metavar="DIR", help="default: %(default)s"
+    )
     return parser
 
 
@@ -113,6 +119,23 @@ def _rebuild(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _copy_notebooks(folder: Path) -> int:
+    try:
+        copied, kept = export.copy_notebooks(folder)
+    except ValueError as error:
+        return _fail(BAD_INPUT, str(error))
+    except OSError as error:
+        return _fail(FAILED, str(error))
+    print(f"Copied {counted(len(copied), 'file')} to {folder}")
+    for path in kept:
+        print(f"Kept your {path}, which differs from the package's.")
+    first = Path("notebooks", "01_introduction.ipynb")
+    print(f"To begin, go to that folder and run: jupyter lab --notebook-dir . {first}")
+    if importlib.util.find_spec("jupyterlab") is None:
+        print("JupyterLab is not installed here: pip install jupyterlab ipywidgets")
+    return 0
+
+
 def _fail(status: int, *messages: str) -> int:
     for message in messages:
         print(f"nsmc: error: {message}", file=sys.stderr)
@@ -121,6 +144,8 @@ def _fail(status: int, *messages: str) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if arguments.command == "notebooks":
+        return _copy_notebooks(Path(arguments.folder).expanduser())
     # A batch system's request to stop gets the same clean-up as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -131,7 +131,7 @@ def test_a_core_install_has_all_that_is_imported_unconditionally():
 
 def test_the_wheel_carries_notebooks_and_results_but_no_working_files(tmp_path):
     copy = tmp_path / "a checkout"
-    for folder in ("nsmc_lib", "notebooks"):
+    for folder in ("nsmc_lib", "notebooks", "docs"):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "LICENSE", "README.md"):
         shutil.copy(ROOT / name, copy)
@@ -149,3 +149,15 @@ def test_the_wheel_carries_notebooks_and_results_but_no_working_files(tmp_path):
     data = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("nsmc_lib/**/*.csv")}
     assert notebooks and data and files >= notebooks | data
     assert {name for name in files if "figures/" in name} == {"nsmc_lib/figures/table_2.csv"}
+
+    # The installed package alone is enough for `nsmc notebooks`.
+    shutil.unpack_archive(wheel.filename, tmp_path / "installed", "zip")
+    command = [sys.executable, "-m", "nsmc_lib", "notebooks", tmp_path / "mine"]
+    subprocess.run(command, cwd=tmp_path / "installed", check=True, capture_output=True)
+    assert [path.name for path in tmp_path.glob("mine/figures/*")] == ["table_2.csv"]
+    for name in (
+        "notebooks/01_introduction.ipynb",
+        "docs/api.md",
+        "docs/images/three_samplers.gif",
+    ):
+        assert (tmp_path / "mine" / name).read_bytes() == (ROOT / name).read_bytes()

@@ -15,35 +15,9 @@ concurrency:
 
 jobs:
   test:
-    name: Tests, notebooks and solutions
+    name: Book, tests, notebooks and solutions
     runs-on: ubuntu-latest
     timeout-minutes: 45
-    steps:
-      - uses: actions/checkout@v5
-      - uses: actions/setup-python@v6
-        with:
-          python-version: "3.11"
-          cache: pip
-          cache-dependency-path: constraints.txt
-      - run: make test
-
-  recipes:
-    name: Recipes for other tools
-    runs-on: ubuntu-latest
-    timeout-minutes: 30
-    steps:
-      - uses: actions/checkout@v5
-      - uses: actions/setup-python@v6
-        with:
-          python-version: "3.11"
-          cache: pip
-          cache-dependency-path: pyproject.toml
-      - run: make recipes
-
-  book:
-    name: Book
-    runs-on: ubuntu-latest
-    timeout-minutes: 15
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
@@ -57,3 +31,19 @@ jobs:
           name: book
           path: site
           if-no-files-found: error
+      - run: make test
+        env:
+          BUILT_BOOK: site
+
+  recipes:
+    name: Recipes for other tools
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+          cache: pip
+          cache-dependency-path: pyproject.toml
+      - run: make recipes

@@ -1,0 +1,105 @@
+"""A Sphinx extension that adds to the book's pages what their sources, read on GitHub, lack."""
+
+import base64
+import hashlib
+import json
+import re
+from pathlib import Path
+
+import archive
+from docutils import nodes
+from sphinx import addnodes
+from sphinx.application import Sphinx
+
+# The anchors are for JupyterLab (nsmc_lib/rebuild/anchors.py). Sphinx makes its own.
+ANCHOR = re.compile(r'^<a id="[^"]*"></a>\n', re.MULTILINE)
+TITLE = re.compile(r"^# .*$", re.MULTILINE)
+PAGES_WITH_THE_ARCHIVE = ("README", "docs/running")
+MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
+MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
+
+
+def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
+    """Put a box under the title that says what to download, and how to run it."""
+    up = "../" * name.count("/")
+    project = f'<a href="{up}{archive.NAME}.zip" download>the whole project</a>'
+    run = f"run `make lab` in the folder `{archive.NAME}`"
+    help_page = f"[Other ways to run the notebooks]({up}docs/running.md)."
+
+    def with_box(text: str, title: str, body: str) -> str:
+        box = f"```{{admonition}} {title}\n:class: tip run-it\n\n{body}\n```"
+        return TITLE.sub(lambda match: f"{match[0]}\n\n{box}\n", text, count=1)
+
+    path = Path(app.env.doc2path(name))
+    if path.suffix == ".ipynb":
+        notebook = json.loads(source[0])
+        prose = [cell for cell in notebook["cells"] if cell["cell_type"] == "markdown"]
+        for cell in prose:
+            cell["source"] = ANCHOR.sub("", "".join(cell["source"]))
+        body = (
+            f"Download [{path.name}](path:{path.name}), or {project}, which has it and the library "
+            f"that it needs. Unpack the project, and {run}. Open the notebook, and choose "
+            f"Run > Run All Cells. {help_page}"
+        )
+        prose[0]["source"] = with_box(prose[0]["source"], "Run this notebook", body)
+        source[0] = json.dumps(notebook)
+    else:
+        source[0] = ANCHOR.sub("", source[0])
+        if name in PAGES_WITH_THE_ARCHIVE:
+            body = f"Download {project}, unpack it, and {run}."
+            source[0] = with_box(source[0], "Get the code", body)
+
+
+def download_what_is_no_page(app: Sphinx, doctree: nodes.document) -> None:
+    """MyST takes a link to any Markdown file, such as `table_2.md`, for a link to a page."""
+    for link in list(doctree.findall(addnodes.pending_xref)):
+        if link.get("refdomain") == "doc" and link["reftarget"] not in app.env.found_docs:
+            target = f"/{link['reftarget']}.md"
+            link.replace_self(addnodes.download_reference("", "", *link.children, reftarget=target))
+
+
+def use_alt_text_of_outputs(app: Sphinx, doctree: nodes.document) -> None:
+    """MyST-NB reads only a cell's alt text, but `show_picture` gives each output its own."""
+    path = Path(app.env.doc2path(app.env.docname))
+    if path.suffix != ".ipynb":
+        return
+    texts = {}
+    for cell in json.loads(path.read_bytes())["cells"]:
+        for output in cell.get("outputs", []):
+            metadata = output.get("metadata", {})
+            if text := metadata.get("image/png", metadata).get("alt"):
+                picture = base64.b64decode("".join(output["data"]["image/png"]))
+                texts[hashlib.sha256(picture).hexdigest()] = text  # how MyST-NB names the file
+    for image in doctree.findall(nodes.image):
+        if text := texts.get(Path(image["uri"]).stem):
+            image["alt"] = text
+
+
+def mark_row_labels(app: Sphinx, doctree: nodes.document) -> None:
+    """In a table of numbers, the labels are the fewest leading columns that tell the rows apart."""
+    for table in doctree.findall(nodes.table):
+        rows = list(table.findall(nodes.row))
+        if not any("text-right" in entry["classes"] for entry in rows[0]):
+            continue
+        table["classes"].append("results")
+        body = [tuple(entry.astext() for entry in row) for row in rows[1:]]
+        widths = range(1, MAX_LABELS + 1)
+        width = next((n for n in widths if len({row[:n] for row in body}) == len(body)), 1)
+        for row in rows:
+            for entry in row[:width]:
+                entry["classes"].append("row-label")
+        for entry in (entry for row in rows[1:] for entry in row):
+            if len(entry.astext()) <= MAX_UNBROKEN:
+                entry["classes"].append("unbroken")
+
+
+def add_archive(app: Sphinx, error: Exception | None) -> None:
+    if error is None:
+        archive.write_archive(Path(app.srcdir), Path(app.outdir))
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", offer_downloads)
+    for step in (download_what_is_no_page, use_alt_text_of_outputs, mark_row_labels):
+        app.connect("doctree-read", step, priority=400)  # before Sphinx collects the files
+    app.connect("build-finished", add_archive)

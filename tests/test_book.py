@@ -1,0 +1,120 @@
+"""The book's links, downloads and pictures. They build it, unless BUILT_BOOK names its folder."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import pytest
+from bs4 import BeautifulSoup, SoupStrainer
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+ARCHIVE = runpy.run_path(str(ROOT / "docs/archive.py"))
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    if built := os.environ.get("BUILT_BOOK"):
+        return (ROOT / built).resolve()
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs"]
+    subprocess.run([*command, ".", folder], cwd=ROOT, check=True)
+    return folder.resolve()
+
+
+@pytest.fixture(scope="module")
+def articles(site):
+    """The body of each page, by its path."""
+    paths = [path for path in site.rglob("*.html") if "_static" not in path.parts]
+    assert len(paths) > len(NOTEBOOKS), f"{site} holds no book"
+    only = SoupStrainer("article")
+    return {p: BeautifulSoup(p.read_text("utf-8"), "html.parser", parse_only=only) for p in paths}
+
+
+def targets(page, elements, attribute="href"):
+    """The file and the anchor of each link that stays in the book."""
+    addresses = (urlsplit(element[attribute]) for element in elements)
+    return [
+        (
+            (page.parent / unquote(each.path)).resolve() if each.path else page,
+            unquote(each.fragment),
+        )
+        for each in addresses
+        if not each.scheme
+    ]
+
+
+def test_every_link_and_picture_leads_to_a_file_and_an_anchor_in_the_book(site, articles):
+    ids = {page: {tag["id"] for tag in body.select("[id]")} for page, body in articles.items()}
+    anchors = 0
+    for page, body in articles.items():
+        links = targets(page, body.select("a[href]")) + targets(page, body.select("img"), "src")
+        for path, anchor in links:
+            assert path.is_file() and path.is_relative_to(site), f"{page.name} links to {path}"
+            assert not anchor or anchor in ids[path], f"{page.name} links to {path.name}#{anchor}"
+            anchors += bool(anchor) and path != page
+    assert anchors > 70  # the map alone has that many
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebooks_page_offers_it_and_the_project_and_says_how_to_run_it(
+    notebook, site, articles
+):
+    page = site / f"notebooks/{notebook.stem}.html"
+    (box,) = articles[page].select(".run-it")
+    (own, _), (project, _) = targets(page, box.select("a[download]"))
+    assert own.name == notebook.name and own.read_bytes() == notebook.read_bytes()
+    assert project == site / "nsmc-lib.zip"
+    assert "make lab" in " ".join(box.text.split())
+
+
+def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles):
+    tables = articles[site / "figures/README.html"].select("table.results")
+    labels = [[cell.text.strip() for cell in table.select("th.row-label")] for table in tables]
+    for expected in (["sampler", "N", "method"], ["factors", "method"], ["t"]):
+        assert expected in labels
+
+
+def test_the_archive_is_the_project_and_can_make_itself_again_without_git(site, tmp_path):
+    with zipfile.ZipFile(site / "nsmc-lib.zip") as archive:
+        archive.extractall(tmp_path)
+        names = [name.removeprefix("nsmc-lib/") for name in archive.namelist()]
+        assert archive.getinfo("nsmc-lib/.ci/run").external_attr >> 16 & 0o100  # executable
+    copy = tmp_path / "nsmc-lib"
+    assert {"Makefile", "pyproject.toml", "constraints.txt", "figures/table_2.csv"} <= set(names)
+    assert names == ARCHIVE["project_files"](ROOT)
+    for name in names:
+        assert (copy / name).read_bytes() == (ROOT / name).read_bytes(), name
+
+    left_by_a_reader = """
+        .venv/a.py site/index.html results/quick/a.csv notebooks/results/a.csv my_data.csv
+        figures/.store/a.npz figures/notebooks/a.ipynb nsmc_lib/__pycache__/a.pyc
+        notebooks/.ipynb_checkpoints/a.ipynb nsmc_lib/.ipynb_checkpoints/a.py
+    """
+    for name in left_by_a_reader.split():
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        (copy / name).touch()
+    assert ARCHIVE["project_files"](copy) == names, "docs/archive.py needs a pattern for a file"
+
+
+def test_no_page_or_file_of_the_archive_names_this_machines_folders(site, articles):
+    with zipfile.ZipFile(site / "nsmc-lib.zip") as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    files |= {str(page): page.read_bytes() for page in articles}
+    folder = re.compile(rb"(?<![\w./-])" + re.escape(f"{ROOT}/".encode()))
+    assert [name for name, content in files.items() if folder.search(content)] == []
+
+
+def test_an_equation_is_cut_only_outside_its_brackets():
+    pieces = runpy.run_path(str(ROOT / "docs/equations.py"))["pieces"]
+    assert pieces(
+        r"a^+ = \left( b + c \right) + \frac{d = e}{f} , \qquad \{g \quad h\} \leq 1"
+    ) == [
+        ["a^+ ", r"{}= \left( b + c \right) ", r"{}+ \frac{d = e}{f} , "],
+        [r" \{g \quad h\} \leq 1"],
+    ]
