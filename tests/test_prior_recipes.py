@@ -17,7 +17,7 @@ PAGE = (Path(__file__).parents[1] / "docs/priors.md").read_text(encoding="utf-8"
 
 def recipe(heading):
     names = {}
-    for text in (PAGE, PAGE.split(f"### {heading}")[1]):
+    for text in (PAGE.split("## Recipes")[1], PAGE.split(f"### {heading}")[1]):
         exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
     return names["prior"]
 

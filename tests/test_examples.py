@@ -1,0 +1,52 @@
+"""The Python examples of the docs run as a reader would copy them."""
+
+import math
+import re
+from pathlib import Path
+
+import pytest
+from scipy import special
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# test_estimate_evidence.py runs the one example of the README.
+ELSEWHERE = {
+    "samplers.md",  # test_custom_kernels.py
+    "other-tools.md",  # `make recipes`, since it needs other packages
+}
+NOT_STAND_ALONE = {
+    "book.md",  # the cells of an exercise
+    "store-and-cluster.md",  # needs a SLURM cluster
+}
+EXACT = {
+    "checkpoints.md": -8 / 17 - math.log(17) / 2,
+    "priors.md": math.log(special.i0(20)),
+}
+PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+NAMES = {name for name, text in PAGES.items() if BLOCK.search(text)} | EXACT.keys()
+
+
+def run(page):
+    """The names that a page's examples make, run in their order."""
+    names = {"__name__": "__main__"}
+    for code in BLOCK.findall(PAGES[page]):
+        exec(code, names)
+    return names
+
+
+@pytest.mark.parametrize("page", sorted(NAMES - ELSEWHERE - NOT_STAND_ALONE))
+def test_a_pages_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = run(page)
+    assert capsys.readouterr().out
+    if page in EXACT:
+        result = names["result"]
+        assert f"the exact log Z is {EXACT[page]:.3f}" in PAGES[page]
+        assert abs(result.log_evidence - EXACT[page]) < 4.5 * result.log_evidence_error < 0.2
+
+
+def test_the_example_of_a_checkpoint_can_be_run_twice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (run("checkpoints.md")["result"] for _ in range(2))
+    assert (tmp_path / "run.checkpoint").is_file()
+    assert first.log_evidence == second.log_evidence
