@@ -8,15 +8,21 @@ from pathlib import Path
 
 import archive
 from docutils import nodes
+from myst_parser.slugs import github_slugify
 from sphinx import addnodes
 from sphinx.application import Sphinx
 
-# The anchors are for JupyterLab (nsmc_lib/rebuild/anchors.py). Sphinx makes its own.
-ANCHOR = re.compile(r'^<a id="[^"]*"></a>\n', re.MULTILINE)
+from nsmc_lib.rebuild.anchors import SECTION_LINK
+
 TITLE = re.compile(r"^# .*$", re.MULTILINE)
 PAGES_WITH_THE_ARCHIVE = ("README", "docs/running")
 MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
 MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
+
+
+def rename_sections(app: Sphinx, name: str, source: list[str]) -> None:
+    """A link may give JupyterLab's name for a heading, and MyST knows only GitHub's."""
+    source[0] = SECTION_LINK.sub(lambda link: f"{link[1]}#{github_slugify(link[2])}", source[0])
 
 
 def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
@@ -33,21 +39,17 @@ def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
     path = Path(app.env.doc2path(name))
     if path.suffix == ".ipynb":
         notebook = json.loads(source[0])
-        prose = [cell for cell in notebook["cells"] if cell["cell_type"] == "markdown"]
-        for cell in prose:
-            cell["source"] = ANCHOR.sub("", "".join(cell["source"]))
+        first = next(cell for cell in notebook["cells"] if cell["cell_type"] == "markdown")
         body = (
             f"Download [{path.name}](path:{path.name}), or {project}, which has it and the library "
             f"that it needs. Unpack the project, and {run}. Open the notebook, and choose "
             f"Run > Run All Cells. {help_page}"
         )
-        prose[0]["source"] = with_box(prose[0]["source"], "Run this notebook", body)
+        first["source"] = with_box("".join(first["source"]), "Run this notebook", body)
         source[0] = json.dumps(notebook)
-    else:
-        source[0] = ANCHOR.sub("", source[0])
-        if name in PAGES_WITH_THE_ARCHIVE:
-            body = f"Download {project}, unpack it, and {run}."
-            source[0] = with_box(source[0], "Get the code", body)
+    elif name in PAGES_WITH_THE_ARCHIVE:
+        body = f"Download {project}, unpack it, and {run}."
+        source[0] = with_box(source[0], "Get the code", body)
 
 
 def download_what_is_no_page(app: Sphinx, doctree: nodes.document) -> None:
@@ -99,6 +101,7 @@ def add_archive(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("source-read", rename_sections)
     app.connect("source-read", offer_downloads)
     for step in (download_what_is_no_page, use_alt_text_of_outputs, mark_row_labels):
         app.connect("doctree-read", step, priority=400)  # before Sphinx collects the files

@@ -1,4 +1,4 @@
-"""`nsmc notebooks`, and the anchors that `make notebooks` gives a notebook's headings."""
+"""`nsmc notebooks`, and the links to sections that JupyterLab can follow."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from nsmc_lib import cli
-from nsmc_lib.rebuild.anchors import with_anchors
+from nsmc_lib.rebuild.anchors import for_jupyterlab, section_names
 
 ROOT = Path(__file__).parents[1]
 
@@ -45,13 +45,12 @@ def test_a_file_in_the_way_is_refused_before_anything_is_copied(file, folder, tm
     assert list(tmp_path.iterdir()) == [tmp_path / file]
 
 
-def test_headings_get_one_anchor_each_and_comments_in_code_none():
-    code = "```python\n## a comment\n```"
-    cells = [f"# Title\n\n## Why $e^t$: NS\\*\n\n{code}", "## Table 2\n\nText\n\n### Table 2"]
-    anchored = with_anchors(cells)
-    assert anchored == [
-        f'# Title\n\n<a id="why--ns"></a>\n\n## Why $e^t$: NS\\*\n\n{code}',
-        '<a id="table-2"></a>\n\n## Table 2\n\nText\n\n<a id="table-2-1"></a>\n\n### Table 2',
-    ]
-    assert with_anchors(anchored) == anchored
-    assert with_anchors(['<a id="old"></a>\n\n## New']) == ['<a id="new"></a>\n\n## New']
+def test_a_link_gets_jupyterlabs_name_for_its_heading(tmp_path):
+    page = tmp_path / "a.md"
+    headings = ["Table 1, again (NS\\*)", "The `walk` in [B](b.md)", "Why $e^t$", "Why α"]
+    page.write_text("```python\n# a comment\n```\n\n## " + "\n\n## ".join(headings), "utf-8")
+    assert section_names(page) == ["Table-1,-again-(NS*)", "The-walk-in-B"]
+    others = " [3](a.md#why-) [4](absent.md#a) [5](https://example.org/a.md#table-1-again-ns)"
+    text = for_jupyterlab("[1](a.md#table-1-again-ns) ([2](#the-walk-in-b))" + others, page)
+    assert text == "[1](a.md#Table-1,-again-(NS*)) ([2](#The-walk-in-B))" + others
+    assert for_jupyterlab(text, page) == text

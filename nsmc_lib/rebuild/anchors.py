@@ -1,36 +1,45 @@
-"""Anchors that let JupyterLab follow a link such as `04_ns_smc.ipynb#the-weights`.
+"""Links to sections, in the form that JupyterLab can follow.
 
-GitHub and the book name a heading in lower case. JupyterLab keeps its case and its punctuation.
+GitHub names the heading "Table 1, again" `#table-1-again`, and JupyterLab `#Table-1,-again`. An
+HTML anchor is no help: JupyterLab misses it in a notebook that is not yet open.
 """
 
+import json
 import re
-from collections import Counter
-from collections.abc import Iterable
+from pathlib import Path
 
-_CODE_OR_HEADING = re.compile(
-    r"^(?P<fence>`{3,})(?s:.*?)^(?P=fence)"
-    r'|^<a id="[^"]*"></a>\n\n(?=#)'  # an earlier anchor, whose heading may have changed
-    r"|^(?P<level>#{1,6}) +(?P<title>.+)",
-    re.MULTILINE,
-)
+SECTION_LINK = re.compile(r"(?<=\]\()([\w./-]*)#((?:[^()\s]|\([^()\s]*\))+)(?=\))")
+_CODE_OR_HEADING = re.compile(r"^(`{3,})(?s:.*?)^\1|^#{1,6} +(.+)", re.MULTILINE)
 
 
-def _slug(title: str) -> str:
-    """The heading's name in the book: mathematics and the address of a link are left out."""
-    words = re.sub(r"\$[^$]*\$|(?<=\])\([^)]*\)", "", title.strip())
-    return re.sub(r"[^\w-]", "", words.lower().replace(" ", "-"))
+def _slug(name: str) -> str:
+    """GitHub's name for a heading, from either name."""
+    return re.sub(r"[^\w-]", "", name.lower())
 
 
-def with_anchors(texts: Iterable[str]) -> list[str]:
-    """A notebook's Markdown cells, with an anchor above each heading but the title."""
-    seen: Counter[str] = Counter()
+def section_names(path: Path) -> list[str]:
+    """JupyterLab's names for the headings of a notebook or a Markdown file.
 
-    def replace(match: re.Match[str]) -> str:
-        if not match["title"]:
-            return match[0] if match["fence"] else ""
-        slug = _slug(match["title"])
-        name = f"{slug}-{seen[slug]}" if seen[slug] else slug
-        seen[slug] += 1
-        return f'<a id="{name}"></a>\n\n{match[0]}' if slug and match["level"] != "#" else match[0]
+    It can't follow a link to one that holds mathematics, or any character beyond ASCII.
+    """
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        text = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
+    titles = (title.strip() for _, title in _CODE_OR_HEADING.findall(text) if title)
+    # Keep an escaped character and a link's words, and drop the marks of code and emphasis.
+    shown = (re.sub(r"\\(.)|\[(.*?)\]\(.*?\)|[`*]", r"\1\2", title) for title in titles)
+    return [title.replace(" ", "-") for title in shown if title.isascii() and "$" not in title]
 
-    return [_CODE_OR_HEADING.sub(replace, text) for text in texts]
+
+def for_jupyterlab(text: str, path: Path) -> str:
+    """Markdown from the file `path`, with each link to a section in JupyterLab's form."""
+
+    def replace(link: re.Match[str]) -> str:
+        target = path.parent / (link[1] or path.name)
+        is_a_page = target.suffix in (".ipynb", ".md") and target.is_file()
+        names = section_names(target) if is_a_page else []
+        name = next((name for name in names if _slug(name) == _slug(link[2])), link[2])
+        return f"{link[1]}#{name}"
+
+    return SECTION_LINK.sub(replace, text)

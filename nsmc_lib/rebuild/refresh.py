@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,7 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from nsmc_lib.rebuild.anchors import with_anchors
+from nsmc_lib.rebuild.anchors import for_jupyterlab
 from nsmc_lib.rebuild.execute import kernel_manager
 from nsmc_lib.report import locations
 from nsmc_lib.system.files import write_atomically
@@ -24,7 +25,7 @@ _CELL_METADATA = ("tags", "mystnb")  # the second holds a figure's alt text
 
 
 def refresh(path: Path) -> None:
-    """Format and run a notebook, and anchor its headings. If a cell fails, nothing changes."""
+    """Format and run a notebook, and adapt its links. If a cell fails, nothing changes."""
     command = [sys.executable, "-m", "ruff", "format", "--stdin-filename", str(path)]
     formatted = subprocess.run(command, input=path.read_bytes(), stdout=subprocess.PIPE, check=True)
     notebook = nbformat.reads(formatted.stdout.decode(), as_version=4)
@@ -34,9 +35,10 @@ def refresh(path: Path) -> None:
         if "injected-parameters" not in cell.metadata.get("tags", [])
     ]
     _execute(notebook, path.parent)
-    prose = [cell for cell in notebook.cells if cell.cell_type == "markdown"]
-    for cell, text in zip(prose, with_anchors(cell.source for cell in prose), strict=True):
-        cell.source = text
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown":
+            cell.source = re.sub(r'<a id="[^"]*"></a>\n\n(?=#)', "", cell.source)
+            cell.source = for_jupyterlab(cell.source, path)
     notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(_METADATA), 5
     for position, cell in enumerate(notebook.cells):
         kept = {key: cell.metadata[key] for key in _CELL_METADATA if cell.metadata.get(key)}
