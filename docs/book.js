@@ -29,3 +29,9 @@ window.addEventListener("load", async () => {
   const boxes = document.querySelectorAll(".equation > .clauses, div.math > mjx-container");
   boxes.forEach((box) => observer.observe(box));
 });
+
+// A browser downloads a text file only from a server. From a disk, it shows the file.
+document.addEventListener("DOMContentLoaded", () => {
+  const link = document.querySelector(".run-it a[href$='.ipynb']");
+  if (location.protocol === "file:") link?.after(" (right-click, then Save link as)");
+});
