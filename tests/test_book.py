@@ -12,6 +12,8 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from bs4 import BeautifulSoup, SoupStrainer
 
+from nsmc_lib.rebuild.anchors import SECTION_LINK, section_names
+
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 ARCHIVE = runpy.run_path(str(ROOT / "docs/archive.py"))
@@ -73,11 +75,66 @@ def test_a_notebooks_page_offers_it_and_the_project_and_says_how_to_run_it(
     assert "make lab" in " ".join(box.text.split())
 
 
+def test_each_link_to_a_file_of_results_downloads_that_file(site, articles):
+    """Whether it is in a page, a Markdown cell or an output, and also if the file is Markdown."""
+    link = re.compile(r"(?<!!)\[[^]]*\]\((?:\.\./figures/)?(\w+\.(?:csv|md|tex|pdf|png))\)")
+    suffixes = set()
+    for source in (ROOT / "figures/README.md", *NOTEBOOKS):
+        page = site / source.relative_to(ROOT).with_suffix(".html")
+        offered = {
+            path.name: path for path, _ in targets(page, articles[page].select("a[download]"))
+        }
+        for name in set(link.findall(source.read_text("utf-8"))) - {"README.md"}:
+            assert offered[name].read_bytes() == (ROOT / "figures" / name).read_bytes()
+            suffixes.add(Path(name).suffix)
+    assert suffixes == {".csv", ".md", ".tex", ".pdf", ".png"}
+
+
+def test_every_picture_has_alt_text_in_words(articles):
+    pictures = [(page, image) for page, body in articles.items() for image in body.select("img")]
+    assert len(pictures) > len(NOTEBOOKS)
+    # Without one, Sphinx puts the file's path.
+    texts = ((page.name, image.get("alt", "")) for page, image in pictures)
+    poor = [(name, alt) for name, alt in texts if len(alt.split()) < 6 or "_images" in alt]
+    assert not poor, "\n".join(map(str, poor))
+
+
 def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles):
     tables = articles[site / "figures/README.html"].select("table.results")
     labels = [[cell.text.strip() for cell in table.select("th.row-label")] for table in tables]
     for expected in (["sampler", "N", "method"], ["factors", "method"], ["t"]):
         assert expected in labels
+
+
+def test_jupyterlab_can_follow_each_link_to_a_section_from_or_to_a_notebook():
+    """`make notebooks` rewrites those in Markdown cells. See docs/book.md for the others."""
+    sources = [ROOT / "README.md", ROOT / "figures/README.md", *ROOT.glob("docs/*.md"), *NOTEBOOKS]
+    links = {
+        (source, source.parent / (file or source.name), name)
+        for source in sources
+        for file, name in SECTION_LINK.findall(source.read_text("utf-8"))
+        if source.suffix == ".ipynb" or file.endswith(".ipynb")
+    }
+    assert len(links) > 30
+    names = {target: section_names(target) for target in {target for _, target, _ in links}}
+    assert sorted((a.name, b.name, name) for a, b, name in links if name not in names[b]) == []
+
+
+def test_the_map_leads_to_each_passage_and_to_the_files_of_each_result(site, articles):
+    page, checked = site / "docs/paper-map.html", 0
+    for row in articles[page].select("tbody tr"):
+        kind, number = re.match(r"(\w+) \(?(\d+)", row.td.text).groups()
+        path, anchor = targets(page, row.select("a"))[0]
+        assert anchor, f"{row.td.text} leads to the top of a page"
+        target = articles[path].find(id=anchor)
+        section = target if target.name == "section" else target.parent
+        if kind in ("Table", "Figure"):
+            assert section.select(f"a[href*='/{kind.lower()}_{number}.']"), row.td.text
+        elif kind != "Section":
+            mention = f"({number})" if kind == "Equation" else f"{kind} {number}"
+            assert mention in section.text, row.td.text
+        checked += 1
+    assert checked > 70
 
 
 def test_the_archive_is_the_project_and_can_make_itself_again_without_git(site, tmp_path):
