@@ -17,26 +17,22 @@ _REFERENCE_LOOK: dict = {"linestyle": "", "marker": "D", "ms": 4, "color": TRUTH
 
 
 def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
-    """A box for each model and method, with each model's gold standard and reference."""
-    fig, ax = plt.subplots(figsize=(7, 4.4), layout="constrained")
-    models, places = sorted(probabilities["factors"].unique()), []
-    for position, factors in enumerate(models):
-        places += _boxes(ax, probabilities[probabilities["factors"] == factors], position)
-        ax.text(position, 1.05, model_name(factors), ha="center", size="large")
-    ax.set_xticks(places, METHODS * len(models), rotation=40, ha="right", rotation_mode="anchor")
-    ax.set(xlim=(-0.8, len(models) - 0.5), ylim=(-0.03, 1.03), ylabel="Model probability")
-    ax.grid(False, axis="x")
-
-    one_factor = probabilities[probabilities["factors"] == 1]
-    if len(models) > 1 and len(one_factor):
-        inset = ax.inset_axes((-0.5, 0.15, 1, 0.7), transform=ax.transData)
-        # Boxes of the logarithm: whiskers worked out on the linear scale would say little here.
-        _boxes(inset, one_factor.assign(probability=np.log10(one_factor["probability"])), 0)
-        inset.set(xlim=(-0.5, 0.5), xticks=[])
-        inset.locator_params(axis="y", integer=True, nbins=5)
-        inset.yaxis.set_major_formatter("$10^{{{x:g}}}$")
-        inset.tick_params(labelsize="small")
-        inset.set_title("The same, on a log scale", fontsize="small")
+    """A panel for each model, with a box for each method, the gold standard and the reference."""
+    models = probabilities.groupby("factors")
+    fig, axes = plt.subplots(1, len(models), figsize=(8, 4), squeeze=False, layout="constrained")
+    for ax, (factors, rows) in zip(axes.flat, models, strict=True):
+        if factors == 1 and len(models) > 1:  # some 48 orders of magnitude below the others
+            # Boxes of the logarithm: whiskers worked out on the linear scale would say little here.
+            places = _boxes(ax, rows.assign(probability=np.log10(rows["probability"])))
+            ax.locator_params(axis="y", integer=True, nbins=6)
+            ax.yaxis.set_major_formatter("$10^{{{x:g}}}$")
+            ax.set_ylabel("Model probability (log scale)")
+        else:
+            places = _boxes(ax, rows)
+            ax.set(ylim=(-0.03, 1.03), ylabel="Model probability")
+        ax.set_xticks(places, METHODS, rotation=40, ha="right", rotation_mode="anchor")
+        ax.set(xlim=(-0.5, 0.5), title=model_name(factors))
+        ax.grid(False, axis="x")
 
     gold = Line2D([], [], color=TRUTH, linewidth=1.2, label=_GOLD_LABEL)
     reference = Line2D([], [], **_REFERENCE_LOOK, label="Reference")
@@ -60,11 +56,11 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
     return fig
 
 
-def _boxes(ax: Axes, one_model: pd.DataFrame, centre: float) -> list[float]:
+def _boxes(ax: Axes, one_model: pd.DataFrame) -> list[float]:
     """Returns where the boxes stand."""
     values = dict(iter(one_model.groupby("method")["probability"]))
     slot = _GROUP_WIDTH / len(METHODS)
-    left = centre - _GROUP_WIDTH / 2
+    left = -_GROUP_WIDTH / 2
     places = [left + (k + 0.5) * slot for k in range(len(METHODS))]
     for place, method in zip(places, METHODS, strict=True):
         colour = METHOD_COLOURS[method]

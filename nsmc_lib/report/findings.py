@@ -28,18 +28,11 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         fixed, mcmc = rows[rows["method"] == "NS-SMC"], rows[rows["sampler"] == "mcmc"]
         few = mcmc[mcmc["n_particles"] == mcmc["n_particles"].min()]
         shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
-        every = pd.concat(spike, names=["table"]).query("sampler == 'mcmc'").reset_index("table")
-        mse = every.pivot(index=["table", "n_particles"], columns="method", values="mse")
-        mse = mse.drop(columns=list(TEMPERED))
         cases = {
-            "NS-SMC shows no significant bias": ~fixed["biased"],
+            "The t-test of Tables 2 and 4 finds no bias in NS-SMC": ~fixed["biased"],
             "With MCMC and the smallest N, NS, NS* and ANS-SMC are biased": few.loc[
                 few["method"].isin(["NS", "NS*", "ANS-SMC"]), "biased"
             ],
-            "With MCMC, NS-SMC has the lowest mean squared error": mcmc.loc[
-                mcmc["method"] == "NS-SMC", "lowest_mse"
-            ],
-            "With MCMC, it has the lowest of the nested methods": mse.idxmin(axis=1) == "NS-SMC",
             "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": shares.between(
                 0.05, 0.15
             ),
@@ -49,7 +42,7 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
             table.pivot(index="factors", columns="method", values="log_evidence_sd")
             for table in factor
         )
-        claim = "In the factor analysis, log Z varies more under ATA-SMC than any nested method"
+        claim = "On the factor models, at the paper's settings, log Z varies most under ATA-SMC"
         cases[claim] = spreads.idxmax(axis=1) == "ATA-SMC"
     counts = [f"{held.sum()} of {len(held)} cases" for held in cases.values()]
     always = [held.all() for held in cases.values()]

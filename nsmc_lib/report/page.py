@@ -11,7 +11,7 @@ from IPython.display import Image, display
 from PIL import Image as pillow
 
 _PREVIEW = (900, 900)  # pixels: the notebook holds small copies of the print-size figures
-_LINK = re.compile(r"\]\((\w+\.ipynb)\)")
+_LINK = re.compile(r"\]\((\w+\.ipynb(?:#[\w-]+)?)\)")
 
 
 class Page:
@@ -27,7 +27,7 @@ class Page:
         """Add Markdown. A link is written as from a notebook: `[text](NAME.ipynb)`."""
         self._parts.append(_LINK.sub(rf"]({self._notebooks}/\1)", text))
         if shown:
-            display({"text/markdown": text, "text/plain": text}, raw=True)
+            _show_text(text)
 
     def table(self, table: Any) -> None:
         self._parts.append(table._repr_markdown_().strip())
@@ -37,12 +37,31 @@ class Page:
         if not path.exists():
             self.say(f"`{path.name}` has not been built.")
             return
-        try:
-            link = quote(Path(os.path.relpath(path, self._folder)).as_posix())
-        except ValueError:  # on Windows, no path leads from one drive to another
-            link = path.resolve().as_uri()
-        self._parts.append(f"![{description}]({link})")
+        self._parts.append(f"![{description}]({self._link(path)})")
         show_picture(path, description)
+
+    def files(self, *paths: Path) -> None:
+        """Link to those of the files that exist."""
+        kept, shown = [], []
+        for path in filter(Path.exists, paths):
+            # An executed notebook lies in a folder below its run's files. Any other lies beside
+            # the committed ones.
+            is_own = path.parent == self._folder and self._notebooks == "notebooks"
+            kept.append(f"[{path.name}]({self._link(path)})")
+            shown.append(f"[{path.name}](../{'' if is_own else 'figures/'}{path.name})")
+        if kept:
+            self._parts.append(f"Files: {', '.join(kept)}.")
+            _show_text(f"Files: {', '.join(shown)}.")
+
+    def _link(self, path: Path) -> str:
+        try:
+            return quote(Path(os.path.relpath(path, self._folder)).as_posix())
+        except ValueError:  # on Windows, no path leads from one drive to another
+            return path.resolve().as_uri()
+
+
+def _show_text(text: str) -> None:
+    display({"text/markdown": text, "text/plain": text}, raw=True)
 
 
 def show_picture(path: Path, description: str) -> None:

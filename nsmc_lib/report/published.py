@@ -2,6 +2,10 @@
 
 `published.csv` holds the numbers as printed, one a line, so their rounding is known. `n_particles`
 and `repeats` are those of the authors' runs. The numbers serve for comparison and nothing else.
+
+Its `saved_runs` lines are not in the paper. They are the mean and standard deviation of log Z over
+the authors' own runs of Section 6.2, in FA/results/results.mat at commit 3775928 of their
+repository, github.com/LeahPrice/SMC-NS.
 """
 
 from decimal import Decimal
@@ -35,3 +39,11 @@ def published(name: str) -> pd.DataFrame:
         printed_se=cells["printed_se"].fillna(""),
         mark=cells["mark"].fillna(""),
     )
+
+
+def saved_runs() -> pd.DataFrame:
+    """A row for each model and method, with the mean `log_evidence` and its `sd`."""
+    cells = pd.read_csv(Path(__file__).with_suffix(".csv")).query("table == 'saved_runs'")
+    keys = ["factors", "method", "repeats"]
+    values = cells.astype({"factors": int}).set_index([*keys, "quantity"])["printed"]
+    return values.unstack(sort=False).reset_index()

@@ -92,9 +92,12 @@ class Study:
         return self.repeat_many([(task, repeats, settings)])[0]
 
     def repeat_many(
-        self, experiments: Iterable[tuple[Task, int, Mapping[str, Any]]]
+        self, experiments: Iterable[tuple[Task, int, Mapping[str, Any]]], spot_checked: bool = True
     ) -> list[pd.DataFrame]:
-        """`repeat` for each (task, repeats, settings), sharing the workers among them."""
+        """`repeat` for each (task, repeats, settings), sharing the workers among them.
+
+        If `spot_checked`, their first replicates are recorded, for the tests to compute again.
+        """
         jobs = [
             Job(task, checks.count("repeats", repeats, 1), dict(settings), self.seed)
             for task, repeats, settings in experiments
@@ -110,7 +113,7 @@ class Study:
         self._spot_checks |= {
             job.label: spot_check(job, result)
             for job, result in zip(jobs, results, strict=True)
-            if job.is_portable
+            if job.is_portable and spot_checked
         }
         self._record()
         return [_frame(result.columns) for result in results]

@@ -1,6 +1,8 @@
 """The reference evidences of the factor models, and each method's error against them."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +12,7 @@ from matplotlib.figure import Figure
 
 from nsmc_lib.experiments.reference import bias_experiments, reference_experiments
 from nsmc_lib.report.factor_results import GOLD, METHODS, REFERENCE, model_name
+from nsmc_lib.report.published import saved_runs
 from nsmc_lib.report.runs import by_method
 from nsmc_lib.report.study import Study
 from nsmc_lib.report.style import METHOD_COLOURS, TRUTH
@@ -84,15 +87,36 @@ def summarise_errors(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot_errors(errors: pd.DataFrame) -> Figure:
-    models = errors[errors["method"].isin(METHODS)].groupby("factors")
-    fig, axes = plt.subplots(1, len(models), figsize=(8, 3.6), sharey=True, squeeze=False)
-    for ax, (factors, rows) in zip(axes.flat, models, strict=True):
+    errors = errors[errors["method"].isin(METHODS)]
+    n_models = errors["factors"].nunique()
+    fig, axes = plt.subplots(1, n_models, figsize=(8, 3.6), sharey=True, squeeze=False)
+    draw_errors(axes[0], errors)
+    return fig
+
+
+def draw_errors(axes: Any, errors: pd.DataFrame, order: Sequence[str] = METHODS) -> None:
+    """A panel for each model, with a box for each method."""
+    for ax, (factors, rows) in zip(axes, errors.groupby("factors"), strict=True):
         look = {"palette": METHOD_COLOURS, "saturation": 1, "fliersize": 2, "linewidth": 0.8}
-        sns.boxplot(rows, x="method", y="error", hue="method", ax=ax, **look)
+        sns.boxplot(rows, x="method", y="error", hue="method", order=order, ax=ax, **look)
         ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1)
         ax.set(title=model_name(factors), xlabel="", ylabel="Error in log Z")
         plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
-    return fig
+
+
+def against_the_authors(references: pd.DataFrame, runs: pd.DataFrame) -> pd.DataFrame:
+    """The mean error in log Z of the authors' saved runs and of ours, and the gap between them."""
+    theirs = errors_against(references, saved_runs()).set_index(["factors", "method"])
+    ours = errors_against(references, runs).groupby(["factors", "method"])["error"]
+    ours = ours.agg(["mean", "std", "sem"]).loc[theirs.index]
+    se = np.hypot(ours["sem"], theirs["sd"] / np.sqrt(theirs["repeats"]))
+    pair = "{:+.2f} ({:.2f})".format
+    table = {
+        "Error (SD), the authors' runs": list(map(pair, theirs["error"], theirs["sd"])),
+        "Error (SD), our runs": list(map(pair, ours["mean"], ours["std"])),
+        "Difference / SE": ((ours["mean"] - theirs["error"]) / se).round(1),
+    }
+    return pd.DataFrame(table).rename_axis(["Factors", "Method"])
 
 
 def biases_against(references: pd.DataFrame, sweep: pd.DataFrame) -> pd.DataFrame:
@@ -114,7 +138,7 @@ def bias_table(biases: pd.DataFrame) -> pd.DataFrame:
 
 def plot_biases(biases: pd.DataFrame) -> Figure:
     """Two panels that cross at the base setting, which is the commonest value of each."""
-    fig, axes = plt.subplots(1, 2, figsize=(8, 3.8), sharey=True)
+    fig, axes = plt.subplots(1, 2, figsize=(8, 4.6), sharey=True)
     panels = (
         ("n_particles", "n_steps", "N (tempering has 3N)", "{} MCMC steps"),
         ("n_steps", "n_particles", "MCMC steps", "N = {:,}"),
@@ -130,8 +154,6 @@ def plot_biases(biases: pd.DataFrame) -> Figure:
         ax.set(xscale="log", xlabel=label, title=title.format(base))
         ax.set_xticks(ticks := panel[varied].unique(), map(str, ticks))
         ax.set_xticks([], minor=True)
-    axes[0].set_yscale("symlog", linthresh=3, linscale=1)
-    axes[0].set_yticks(ticks := [-20, -10, -5, -3, -2, -1, 0, 1, 2, 3, 5], map(str, ticks))
-    axes[0].set_ylabel("Mean error in log Z, with 2 SE\n(log scale beyond ±3)")
+    axes[0].set_ylabel("Mean error in log Z, with 2 SE")
     fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return fig
