@@ -1,0 +1,92 @@
+"""The two studies that rank the methods: on toys whose answer is known, and as committed."""
+
+import math
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+
+from nsmc_lib.experiments.contest import contest_run
+from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.report.study import Study
+from nsmc_lib.studies import bias, contest, mse
+
+FIGURES = Path(__file__).parents[1] / "figures"
+Z = SpikeAndSlab().evidence()
+
+
+@pytest.fixture
+def study(tmp_path):
+    with mpl.rc_context():
+        yield Study("toy", {"workers": 1, "output_dir": tmp_path})
+
+
+def committed(name):
+    return pd.read_csv(FIGURES / f"{name}.csv")
+
+
+def test_the_rule_finds_each_methods_best_setting_and_spends_the_budget(study, monkeypatch):
+    best = dict(zip(contest.METHODS, [0.6, 1.0, 1.5, 2.38, 1.0], strict=True))
+
+    def toy(rng, method, n_particles, walk_scale, steps_a_factor, **others):
+        if steps_a_factor == 80:  # as when the particles collapse
+            return {"log_evidence": math.nan, "evals": math.nan}
+        error = abs(walk_scale - best[method]) + 1 / steps_a_factor
+        return {"log_evidence": error, "evals": float(n_particles * steps_a_factor * len(method))}
+
+    monkeypatch.setattr(contest, "contest_run", toy)
+    references = pd.DataFrame({"factors": [1, 2], "log_evidence": 0.0})
+    tuning, runs = contest.compute(study, references, [1, 2])
+    chosen = tuning[tuning["chosen"]].set_index("method")
+    assert chosen["walk_scale"].to_dict() == best and (chosen["steps_a_factor"] == 40).all()
+    tuned = runs[runs["stage"] == contest.TUNED]
+    calls = tuned["evals"] / tuned["factors"]
+    assert set(tuned["method"]) == set(best) and calls.max() / calls.min() < 1.01
+
+
+def test_a_fixed_schedule_is_charged_for_its_pilot():
+    def evals(method, **settings):
+        return contest_run(np.random.default_rng(1), method, 1, 400, 1.0, 5, **settings)["evals"]
+
+    assert evals("TA-SMC") == 2 * evals("ATA-SMC")
+    assert evals("TA-SMC", pilot_share=0.25) < evals("TA-SMC")
+
+
+def test_the_committed_contest_was_at_equal_calls():
+    tuned = committed("contest_runs").query("stage == @contest.TUNED")
+    calls = tuned.groupby(["method", "factors"])["evals"].mean().unstack()
+    assert calls.shape == (5, 3) and tuned["log_evidence"].notna().all()
+    np.testing.assert_allclose(calls / calls.columns, contest.CALLS_A_FACTOR, rtol=0.05)
+
+
+def test_the_intervals_cover_known_ratios_of_mean_squared_errors(study, monkeypatch):
+    spreads = {"NS": 2, "NS*": 1, "ANS-SMC": 0.5, "NS-SMC": 1, "ATA-SMC": 3, "TA-SMC": 3}
+
+    def toy(methods):
+        def replicate(rng, **settings):
+            logs = {m: math.log(Z + 0.01 * spreads[m] * rng.normal()) for m in methods}
+            evals = {f"{m} evals": 1 for m in methods}
+            return {f"{m} log_evidence": value for m, value in logs.items()} | evals
+
+        return replicate
+
+    monkeypatch.setattr(mse, "spike_nested", toy(list(spreads)[:4]))
+    monkeypatch.setattr(mse, "spike_tempered", toy(list(spreads)[4:]))
+    monkeypatch.setitem(mse._REPEATS, "quick", dict.fromkeys(range(10), (300, 300)))
+    ratios = mse.compute(study)
+    truth = ratios["method"].map(spreads) ** 2
+    covered = truth.between(ratios["low"], ratios["high"])
+    assert covered.mean() > 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
+    assert set(mse.outcomes(ratios)) == {mse.HIGHER}
+    assert set(mse.outcomes(ratios[truth > 1])) == {mse.LOWER}
+    assert mse.outcomes(ratios[truth == 1]).mode()[0] == mse.TIED
+
+
+def test_our_runs_agree_with_the_authors_saved_ones_and_shifted_runs_do_not():
+    references, runs = bias.combine(committed("reference")), committed("factor_runs")
+    z = bias.against_the_authors(references, runs)["Difference / SE"]
+    assert len(z) == 12 and (z.abs() < 3.5).all()
+    runs["log_evidence"] += 0.4
+    assert (bias.against_the_authors(references, runs)["Difference / SE"] > 3.5).sum() >= 9
