@@ -22,8 +22,8 @@ figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
 
 reference: .venv/has-core
-	$(RUN) nsmc_lib rebuild --scale paper --only 06b --only replication_report --out figures \
-		-p reference true $(ARGS)
+	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only replication_report \
+		--out figures -p reference true $(ARGS)
 
 lab: .venv/has-lab .venv/has-posterior
 	$(RUN) jupyterlab --notebook-dir . notebooks/01_introduction.ipynb $(ARGS)
