@@ -30,14 +30,14 @@ def _choices(method: str) -> dict[str, list[float]]:
     """The values to try for each setting that the method has. The first is the paper's."""
     choices: dict[str, list[float]] = {
         "walk_scale": [2.38, 1.5, 1.0, 0.6],
-        "steps_a_factor": [10, 5, 20, 40, 80],
+        "steps_a_factor": [10, 2, 5, 20, 40, 80],
     }
     if method != "NS":
-        choices["alpha"] = [math.exp(-1), 0.7]
+        choices["alpha"] = [math.exp(-1), 0.15, 0.7]
     if "NS" in method:
-        choices["epsilon"] = [1e-8 if method == "NS" else 1e-5, 0.01]
+        choices["epsilon"] = [1e-8 if method == "NS" else 1e-5, 0.01, 0.1]
     if method in ("NS-SMC", "TA-SMC"):
-        choices["pilot_share"] = [1.0, 0.25]
+        choices["pilot_share"] = [1.0, 0.25, 0.1]
     return choices
 
 
@@ -109,7 +109,7 @@ def scores(errors: pd.DataFrame) -> pd.DataFrame:
 
 def score_table(errors: pd.DataFrame) -> pd.DataFrame:
     totals = scores(errors)
-    table = summarise_errors(errors).rename_axis("Mean error in log Z (SD)")
+    table = summarise_errors(errors).set_axis(totals.index.rename("Mean error in log Z (SD)"))
     table["RMSE (SE)"] = list(map("{:.2f} ({:.2f})".format, totals["rmse"], totals["se"]))
     return table.assign(**{"Calls / budget": totals["cost"].map("{:.2f}".format)})
 
