@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -37,7 +36,6 @@ def refresh(path: Path) -> None:
     _execute(notebook, path.parent)
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
-            cell.source = re.sub(r'<a id="[^"]*"></a>\n\n(?=#)', "", cell.source)
             cell.source = for_jupyterlab(cell.source, path)
     notebook.metadata, notebook.nbformat_minor = nbformat.from_dict(_METADATA), 5
     for position, cell in enumerate(notebook.cells):
