@@ -90,3 +90,8 @@ def test_our_runs_agree_with_the_authors_saved_ones_and_shifted_runs_do_not():
     assert len(z) == 12 and (z.abs() < 3.5).all()
     runs["log_evidence"] += 0.4
     assert (bias.against_the_authors(references, runs)["Difference / SE"] > 3.5).sum() >= 9
+
+
+def test_the_readme_quotes_the_committed_ratios():
+    cells = mse.ratio_table(committed("mse_ratios"), "multinomial").loc["ANS-SMC"].iloc[:3]
+    assert " | ".join(cells) in (FIGURES.parent / "README.md").read_text(encoding="utf-8")

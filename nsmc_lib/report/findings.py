@@ -30,7 +30,7 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
         cases = {
             "The t-test of Tables 2 and 4 finds no bias in NS-SMC": ~fixed["biased"],
-            "With MCMC and the smallest N, NS, NS* and ANS-SMC are biased": few.loc[
+            "With MCMC and the smallest N, NS, NS* and ANS-SMC (both schemes) are biased": few.loc[
                 few["method"].isin(["NS", "NS*", "ANS-SMC"]), "biased"
             ],
             "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": shares.between(

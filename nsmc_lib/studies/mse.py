@@ -1,6 +1,6 @@
 """Which method has the lowest mean squared error on the spike and slab, with MCMC moves?
 
-Tables 2 and 4 have too few runs to tell, so this study extends them. Their runs are its first ones.
+Tables 2 and 4 have too few runs to tell, so this study carries on their random streams.
 """
 
 import numpy as np
