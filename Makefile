@@ -25,8 +25,9 @@ reference: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only replication_report \
 		--out figures -p reference true $(ARGS)
 
+# The address that JupyterLab prints leads to the first notebook too, for a reader who pastes it.
 lab: .venv/has-lab .venv/has-posterior
-	$(RUN) jupyterlab --notebook-dir . notebooks/01_introduction.ipynb $(ARGS)
+	$(RUN) jupyterlab --LabApp.default_url=/lab/tree/notebooks/01_introduction.ipynb $(ARGS)
 
 test: .venv/has-dev
 	$(RUN) ruff check .
