@@ -119,11 +119,12 @@ def plot(at_the_papers: pd.DataFrame, tuned: pd.DataFrame) -> Figure:
     fig = plt.figure(figsize=(8, 6.4))
     every = pd.concat([at_the_papers["error"], tuned["error"]])
     limits = every.min() - 0.3, every.max() + 0.3
+    subfigures = fig.subfigures(2, squeeze=False).flat
     halves = {
         "At the paper's settings": (at_the_papers, PAPER_METHODS),
         "Every method tuned by one rule, with equal likelihood calls": (tuned, METHODS),
     }
-    for half, (title, (errors, order)) in zip(fig.subfigures(2), halves.items(), strict=True):
+    for half, (title, (errors, order)) in zip(subfigures, halves.items(), strict=True):
         axes = half.subplots(1, errors["factors"].nunique(), sharey=True, squeeze=False)[0]
         draw_errors(axes, errors[errors["method"].isin(order)], order)
         axes[0].set_ylim(limits)
