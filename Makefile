@@ -16,9 +16,12 @@ STALE := another-python
 endif
 endif
 
-.PHONY: another-python figures reference lab test recipes book notebooks bench clean-store
+.PHONY: another-python figures rebuild reference lab test test-all recipes book api notebooks bench clean-store
 
 figures: .venv/has-core
+	$(RUN) nsmc_lib rebuild --artefacts --scale "$(SCALE)" $(OUT) $(ARGS)
+
+rebuild: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
 
 reference: .venv/has-core
@@ -33,7 +36,12 @@ test: .venv/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
-	$(RUN) pytest -n 2 --nbval tests notebooks $(ARGS)
+	$(RUN) pytest -n 2 -m "not slow" --nbval tests notebooks $(ARGS)
+
+# Numba makes other code for a generic processor, which rounds as a reader's machine might.
+test-all: test
+	$(RUN) pytest -n 2 -m slow tests $(ARGS)
+	NUMBA_CPU_NAME=generic $(RUN) pytest -n 2 --nbval notebooks tests/test_figures_are_current.py $(ARGS)
 
 recipes: .venv-recipes/installed
 	.venv-recipes/bin/python -m pytest docs/test_recipes.py $(ARGS)
@@ -44,8 +52,11 @@ book: .venv/has-book
 	rm -rf site/.doctrees
 	@echo "The book is in site/index.html."
 
+api: .venv/has-dev
+	.venv/bin/python docs/api_page.py
+
 notebooks: .venv/has-dev
-	$(RUN) nsmc_lib.rebuild.refresh $(ARGS)
+	.venv/bin/python docs/refresh.py $(ARGS)
 
 bench: .venv/has-bench .venv-particles/installed
 	$(RUN) benchmarks $(ARGS)

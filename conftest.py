@@ -1,6 +1,7 @@
 """Set-up shared by the tests and by nbval's run of the notebooks."""
 
 import ast
+import functools
 import itertools
 import os
 import re
@@ -12,6 +13,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from nbformat.v4 import new_code_cell
 from nbval.plugin import IPyNbCell, IPyNbFile
+
+from tests.within_errors import difference
 
 settings.register_profile(
     "repeatable",
@@ -53,11 +56,26 @@ def solutions(cells):
             yield parts
 
 
+def compare_within_errors(item, found, stored):
+    """In place of nbval's comparison of a cell's outputs. Markdown only repeats the plain text."""
+
+    def text(outputs):
+        parts = (out.get("text") or out["data"]["text/plain"] + "\n" for out in outputs)
+        return item.sanitize("".join(parts))
+
+    lines = difference(text(stored), text(found))
+    item.comparison_traceback = ["Stored, and found:", *lines] if lines else []
+    return lines is None
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     """Run a notebook's folded solutions after its last cell, in the kernel that nbval started."""
     report = yield
     if isinstance(collector, IPyNbFile) and report.passed:
+        for item in report.result:
+            if "within-errors" in item.cell.metadata.get("tags", []):
+                item.compare_outputs = functools.partial(compare_within_errors, item)
         for number, parts in enumerate(solutions(collector.nb.cells), start=1):
             for part, code in enumerate(parts, start=1):
                 item = IPyNbCell.from_parent(

@@ -5,15 +5,15 @@ import os
 import sys
 from pathlib import Path
 
-from nsmc_lib.batch.repeats import WORKER_ENVIRONMENT
-from nsmc_lib.rebuild import manifest
+from nsmc_lib.harness.rebuild import manifest
+from nsmc_lib.system.pool import WORKER_ENVIRONMENT
 
 PARTS = (
     "speed",
     "accuracy",
+    "calibration",
     "peers",
     "honesty",
-    "cross-check",
     "start",
     "coverage",
     "modes",
@@ -25,7 +25,7 @@ PARTS = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="default: all")
-    parser.add_argument("--seeds", type=int, help="default: 5 to 20, by part")
+    parser.add_argument("--seeds", type=int, help="default: 5 to 120, by part")
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's run")
     parser.add_argument("--model", action="append", help="one for the peers; default: all")
     arguments = parser.parse_args()
@@ -38,17 +38,17 @@ def main() -> None:
 
     from threadpoolctl import threadpool_limits
 
-    from benchmarks import ablation, accuracy, coverage, error_bars, few_calls, speed
+    from benchmarks import ablation, accuracy, calibration, coverage, error_bars, few_calls, speed
 
     print(manifest.hardware(), manifest.versions(), sep="\n")
     measures = {
         "speed": speed.measure,
         "accuracy": lambda: accuracy.precision(arguments.seeds or 20),
+        "calibration": lambda: calibration.measure(arguments.seeds or 120),
         "peers": lambda: accuracy.of_peers(arguments.limit, arguments.model),
         "honesty": lambda: accuracy.honesty(arguments.seeds or 10),
-        "cross-check": lambda: accuracy.cross_check(arguments.seeds or 5),
         "start": lambda: few_calls.measure(arguments.seeds or 20),
-        "ablation": lambda: ablation.measure(arguments.seeds or 5),
+        "ablation": lambda: ablation.measure(arguments.seeds or 20),
         "error-bars": error_bars.measure,
         "coverage": lambda: coverage.defaults(arguments.seeds or 10),
         "modes": lambda: coverage.second_modes(arguments.seeds or 10),

@@ -1,12 +1,11 @@
-"""What each heuristic buys: the same models and budgets, with one switched off at a time.
+"""What the heuristics buy: the same models and budgets, with some of them switched off.
 
-The calls that a stage would have made go to the others. An allowance changes no run, so each is
-simply left out of the errors of the runs that have everything on.
+They are switched off in groups, since one covers for another. The calls that they would have made
+go to the other stages.
 """
 
-import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -15,14 +14,13 @@ import numpy as np
 import pandas as pd
 
 import nsmc_lib as nsmc
-from benchmarks import runs
-from nsmc_lib.evidence import combination
-from nsmc_lib.evidence.explore import components, exploration, fitting, peaks, pilot, tails
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from benchmarks import calibration, runs
+from nsmc_lib.evidence.explore import settings
+from nsmc_lib.evidence.explore.settings import Fitting, Pilots, Settings, Size, Walks
+from nsmc_lib.paper.spike_and_slab import SpikeAndSlab
 from tests import hard_models, published_models, real_models
 
 _BUDGETS = {
-    "oxygen demand": 30_000,
     "eight schools": 26_000,
     "LogGamma": 100_000,
     "galaxies": 150_000,
@@ -33,92 +31,73 @@ _BUDGETS = {
     "banana": 40_000,
     "thin shells, d = 10": 150_000,
     "an angle at the seam": 20_000,
-    "a narrower second mode": 250_000,
     "spike and slab": 200_000,
-    "a spike off the centre": 100_000,
 }
-_EVERYTHING = "Nothing"
-_ALLOWANCES = {
-    "beyond_cap": "Allowance: beyond the cap",
-    "further_walks": "Allowance: further walks",
-    "unseen": "Allowance: unseen",
+_SHAPING = {"fitting": Fitting(most_to_split=0, local_gaussians=Size(0, 0))}
+_LOOKING = {
+    "walks": Walks(reflection_period=10**9),
+    "pilots": Pilots(scouted=Pilots().past_bulk, corrects_drift=False),
+}
+ON_HARD_MODELS = {
+    "Nothing": Settings(),
+    "Splitting and local Gaussians": Settings(**_SHAPING),
+    "Reflections, scouting and the drift correction": Settings(**_LOOKING),
+    "All five": Settings(**_SHAPING, **_LOOKING),
+}
+ON_RANDOM_MODELS = {
+    "Nothing": Settings(),
+    "The second search, and all else for a lone peak": Settings(
+        lone_peak=settings.LonePeak(below_budget=Size(0, 0))
+    ),
 }
 
 
-def _switches() -> dict[str, tuple[Any, str, Any]]:
-    """For each stage, what to replace and by what."""
-    return {
-        "Search for modes": (exploration.Exploration, "_search", lambda *_: []),
-        "Its later waves": (peaks.Search, "look_for_others", lambda *_: None),
-        "Scouting": (pilot, "SCOUTED", pilot.PAST_BULK),
-        "Splitting components": (components, "split", lambda mixture, *_: mixture),
-        "Tail walks": (fitting.Fitter, "widen", lambda *_: 0.0),
-        "Their reflections": (tails, "_reflected", lambda _, x, rng: x),
-        "Local Gaussians": (fitting, "LOCAL_FITS_A_PARAMETER", 0),
-        "Fresh pilots": (exploration, "MOST_PILOTS", 1),
-        "Drift correction": (pilot.Pilot, "points_given", lambda self, _: self.points),
-    }
+def _with(chosen: Settings, task: Callable[..., Any], *arguments: Any) -> Any:
+    with mock.patch.object(settings, "DEFAULTS", chosen):
+        return task(*arguments)
 
 
-def _model(name: str) -> tuple[nsmc.Model, float]:
-    def off_centre(x: np.ndarray) -> np.ndarray:
-        parts = hard_models.log_phi(x, 0.5, 0.1), hard_models.log_phi(x, 0.51, 0.001)
-        return np.logaddexp(*(part.sum(axis=1) for part in parts))
-
+def _hard_models() -> dict[str, tuple[nsmc.Model, float]]:
     spike = SpikeAndSlab()
     models = published_models.MODELS | hard_models.MODELS | real_models.MODELS
     models["spike and slab"] = spike, math.log(spike.evidence())
-    cube = [hard_models.UNIFORM] * 5
-    models["a spike off the centre"] = hard_models.batched(off_centre, cube), math.log(2)
-    return models[name][:2]
+    return {name: models[name][:2] for name in _BUDGETS}
 
 
-def _run(switch: str, name: str, model: nsmc.Model, truth: float, seed: int) -> dict[str, Any]:
-    parts, error_parts = {}, combination.error_parts
+def on_hard_models(n_seeds: int) -> pd.DataFrame:
+    models, rows, baseline = _hard_models(), [], None
+    cases = [(name, runs.FIRST_SEED + i) for name in models for i in range(n_seeds)]
+    for title, chosen in ON_HARD_MODELS.items():
+        tasks = (
+            joblib.delayed(_with)(chosen, runs.run, *models[name], seed, _BUDGETS[name])
+            for name, seed in cases
+        )
+        found = pd.DataFrame(joblib.Parallel(-1)(tasks), [name for name, _ in cases])
+        rmse = (found["miss"] ** 2).groupby(level=0).mean() ** 0.5
+        baseline = rmse if baseline is None else baseline
+        ratios, z = rmse / baseline, found["miss"].abs() / found["error"]
+        rows.append(
+            {
+                "Switched off": title,
+                "RMSE, relative": f"{np.exp(np.log(ratios).mean()):.2f}",
+                "Worst model": f"{ratios.idxmax()}, {ratios.max():.1f}" if rows else "",
+                "Covered": f"{(z <= 2).sum()} of {len(found)}",
+                "Over 4 errors off": str((z > 4).sum()),
+            }
+        )
+    return pd.DataFrame(rows)
 
-    def noted(*arguments: Any) -> Any:
-        parts.update((found := error_parts(*arguments))._asdict())
-        return found
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(combination, "error_parts", noted))
-        if switch != _EVERYTHING:
-            stack.enter_context(mock.patch.object(*_switches()[switch]))
-        found = runs.run(model, truth, seed, _BUDGETS[name])
-    return {"switch": switch, "model": name, **found, **parts}
+def on_random_models(n_models: int) -> pd.DataFrame:
+    rows = []
+    for title, chosen in ON_RANDOM_MODELS.items():
+        seeds = range(runs.FIRST_SEED, runs.FIRST_SEED + n_models)
+        tasks = (joblib.delayed(_with)(chosen, calibration.runs_on_a_model, s) for s in seeds)
+        found = pd.DataFrame([row for each in joblib.Parallel(-1)(tasks) for row in each])
+        rows.append({"Switched off": title, **calibration.table(found).iloc[-1, 1:]})
+    return pd.DataFrame(rows)
 
 
 def measure(n_seeds: int) -> Iterator[pd.DataFrame]:
-    models = {name: _model(name) for name in _BUDGETS}
-    found = pd.DataFrame(
-        joblib.Parallel(-1)(
-            joblib.delayed(_run)(switch, name, *model, runs.FIRST_SEED + i)
-            for switch in (_EVERYTHING, *_switches())
-            for name, model in models.items()
-            for i in range(n_seeds)
-        )
-    )
-    whole = found[found["switch"] == _EVERYTHING]
-    without = [
-        whole.assign(
-            switch=title, error=np.sqrt(np.fmax(whole["error"] ** 2 - whole[part] ** 2, 0))
-        )
-        for part, title in _ALLOWANCES.items()
-    ]
-    found = pd.concat([found, *without])
-    rmse = found.groupby(["switch", "model"])["miss"].agg(lambda miss: (miss**2).mean() ** 0.5)
-    rows = []
-    for switch, each in found.groupby("switch", sort=False):
-        ratios, z = rmse[switch] / rmse[_EVERYTHING], each["miss"].abs() / each["error"]
-        is_changed = ratios.max() > 1
-        rows.append(
-            {
-                "Switched off": switch,
-                "RMSE, relative": f"{np.exp(np.log(ratios).mean()):.2f}",
-                "Worst model": f"{ratios.idxmax()}, {ratios.max():.1f}" if is_changed else "",
-                "Covered": f"{(z <= 2).sum()} of {len(each)}",
-                "Over 4 errors off": str((z > 4).sum()),
-                "Warned": str(each["warned"].sum()),
-            }
-        )
-    yield pd.DataFrame(rows)
+    yield on_hard_models(n_seeds)
+    yield on_random_models(6 * n_seeds)

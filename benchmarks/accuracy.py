@@ -3,18 +3,14 @@
 import math
 import multiprocessing
 from collections.abc import Iterator
-from unittest import mock
 
 import joblib
 import pandas as pd
 
-import nsmc_lib as nsmc
 from benchmarks import peers, runs
-from nsmc_lib.evidence.proposal import ImportanceProposal
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from tests.published_models import MODELS
 
-_FAULTS = -10, -3, 3, 10
 _SMALL_BUDGETS = 10_000, 30_000, 100_000
 
 
@@ -38,32 +34,9 @@ def honesty(n_seeds: int) -> Iterator[pd.DataFrame]:
         found = pd.concat(runs.repeat(*model, n_seeds, budget) for model in models)
         unwarned = found[~found["warned"]]
         counts = len(found), found["warned"].sum(), unwarned["covered"].sum(), found["silent"].sum()
-        counts += (found["contradicted"].eq(True).sum(),)
         rows.append([f"{n:,.0f}" for n in (budget, found["calls"].max(), *counts)])
     columns = ["Budget", "Most calls", "Runs", "Warned", "Covered, of the rest", "Silently wrong"]
-    yield pd.DataFrame(rows, columns=[*columns, "Warned by the cross-check"])
-
-
-def _with_fault(model: nsmc.Model, truth: float, seed: int, budget: int, fault: float) -> bool:
-    sound = ImportanceProposal.log_ratios
-    with mock.patch.object(ImportanceProposal, "log_ratios", lambda *given: sound(*given) + fault):
-        return bool(runs.run(model, truth, seed, budget).get("contradicted"))
-
-
-def cross_check(n_seeds: int) -> Iterator[pd.DataFrame]:
-    """How often it catches a proposal's density that is wrong by a constant factor."""
-    rows = []
-    for name in ("oxygen demand", "eight schools", "Pima"):
-        model, truth, budget = MODELS[name]
-        row = {"Model": name}
-        for fault in _FAULTS:
-            tasks = (
-                joblib.delayed(_with_fault)(model, truth, runs.FIRST_SEED + i, budget, fault)
-                for i in range(n_seeds)
-            )
-            row[f"log Z off by {fault:+}"] = f"{sum(joblib.Parallel(-1)(tasks))} of {n_seeds}"
-        rows.append(row)
-    yield pd.DataFrame(rows)
+    yield pd.DataFrame(rows, columns=columns)
 
 
 def _within(limit: float, peer: str, name: str) -> str:

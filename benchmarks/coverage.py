@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from benchmarks import runs
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from tests import hard_models, published_models
 from tests.real_models import second_mode
 

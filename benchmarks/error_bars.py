@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
 N, REPEATS = 1000, 400
 MODEL = SpikeAndSlab(6, sigmas=(0.1, 0.07), weights=(0.5, 0.5))

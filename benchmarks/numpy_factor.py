@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 DATA = np.loadtxt(
-    Path(__file__).parents[1] / "nsmc_lib/problems/data/exchange_rates.csv",
+    Path(__file__).parents[1] / "nsmc_lib/paper/data/exchange_rates.csv",
     delimiter=",",
     skiprows=1,
 )

@@ -13,7 +13,7 @@ import nsmc_lib as nsmc
 from benchmarks.numpy_factor import COLUMNS, DIAGONAL, N_ROWS, ROWS, SCATTER
 from nsmc_lib.model import space_of
 from nsmc_lib.model.prior import Product
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 from tests.published_models import DEFINITIONS, MODELS
 
 PEERS = "dynesty", "nautilus"

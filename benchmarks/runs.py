@@ -30,7 +30,6 @@ def run(
         "seconds": time.process_time() - began,
         "covered": abs(miss) <= 2 * error,
         "warned": bool(found.warnings),
-        "contradicted": any("on their own" in doubt for doubt in found.warnings),
         "silent": abs(miss) > 4 * error and not found.warnings,
     }
 
@@ -51,7 +50,6 @@ def summary(runs: pd.DataFrame) -> dict[str, str]:
         "Reported error": f"{runs['error'].median():.3f}",
         "Covered": f"{runs['covered'].sum()} of {len(runs)}",
         "Warned": str(runs["warned"].sum()),
-        "By the cross-check": str(runs["contradicted"].eq(True).sum()),
         "Silently wrong": str(runs["silent"].sum()),
         "CPU seconds": f"{runs['seconds'].median():.1f}",
     }

@@ -17,12 +17,12 @@ from scipy import stats
 
 import nsmc_lib as nsmc
 from benchmarks import numpy_factor, peers
-from nsmc_lib.batch.job import Job
-from nsmc_lib.batch.repeats import run_jobs
 from nsmc_lib.compiled.stream import stream_from
-from nsmc_lib.experiments.spike import spike_nested
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
-from nsmc_lib.problems.spike_and_slab import COORDINATE_WALK, SpikeAndSlab
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.replicates.repeats import run_jobs
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
+from nsmc_lib.paper.spike_and_slab.model import COORDINATE_WALK, SpikeAndSlab
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint, Target
 

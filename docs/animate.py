@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from nsmc_lib.report.style import METHOD_COLOURS, TRUTH, use_style
+from nsmc_lib.harness.style import METHOD_COLOURS, TRUTH, use_style
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
 SEED, N, N_STEPS, N_FRAMES, REPEATS = 1, 200, 30, 36, 100
 SLAB, SPIKE = 0.1, 1e-5  # the widths

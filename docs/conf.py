@@ -18,7 +18,7 @@ include_patterns = [
     "notebooks/*.ipynb",
     "figures/README.md",
     "docs/*.md",
-    "nsmc_lib/problems/data/README.md",
+    "nsmc_lib/paper/data/README.md",
 ]
 exclude_patterns = [".*", "results", "site"]  # only to save searching them
 
@@ -58,8 +58,9 @@ CONTENTS = {
         "docs/comparing-samplers",
         "docs/method",
         "docs/notebook-helpers",
+        "docs/layout",
         "docs/*",
-        "nsmc_lib/problems/data/README",
+        "nsmc_lib/paper/data/README",
     ],
 }
 

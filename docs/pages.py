@@ -7,12 +7,11 @@ import re
 from pathlib import Path
 
 import archive
+from anchors import SECTION_LINK
 from docutils import nodes
 from myst_parser.slugs import github_slugify
 from sphinx import addnodes
 from sphinx.application import Sphinx
-
-from nsmc_lib.rebuild.anchors import SECTION_LINK
 
 TITLE = re.compile(r"^# .*$", re.MULTILINE)
 PAGES_WITH_THE_ARCHIVE = ("README", "docs/running")

@@ -1,12 +1,16 @@
-"""Nested sampling via sequential Monte Carlo. The names listed here are the public interface."""
+"""Nested sampling via sequential Monte Carlo. The names in `__all__` are the public interface.
 
+Describe a model with `Model`. The paper's method is then a pilot run of `ans_smc`, and `ns_smc` on
+its schedule. `estimate_evidence`, which this project adds, needs no tuning. Each has its `help`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nsmc_lib import _moved
 from nsmc_lib.checks import ConvergenceError, ModelError
-from nsmc_lib.evidence.comparison import compare_models
-from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.evidence.procedure import estimate_evidence
-from nsmc_lib.model import Model
-from nsmc_lib.model.prior import Prior, UnitCube
-from nsmc_lib.result import Result, Schedule
+from nsmc_lib.model import Model, Prior, UnitCube
+from nsmc_lib.samplers import Result, Schedule
 from nsmc_lib.samplers.ans_smc import ans_smc
 from nsmc_lib.samplers.invariance import check_kernel
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
@@ -16,8 +20,12 @@ from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
-from nsmc_lib.studies.compare import compare_samplers
 
+if TYPE_CHECKING:
+    from nsmc_lib.evidence import Estimate, compare_models, estimate_evidence
+    from nsmc_lib.harness.compare_samplers import compare_samplers
+
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceError",
     "CoordinateWalk",
@@ -42,3 +50,15 @@ __all__ = [
     "ns_smc",
     "ta_smc",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """What stands above the samplers is loaded only when one of its names is asked for."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    room = "harness.compare_samplers" if name == "compare_samplers" else "evidence"
+    return getattr(importlib.import_module(f"nsmc_lib.{room}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

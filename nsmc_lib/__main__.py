@@ -1,4 +1,4 @@
-from nsmc_lib.cli import main
+from nsmc_lib.harness.rebuild.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -10,11 +10,40 @@ Seed = int | np.random.SeedSequence | np.random.Generator
 
 
 class ModelError(ValueError):
-    """The prior or the likelihood does not do what a Model needs."""
+    """A `ValueError`: the prior or the likelihood does not do what a `Model` needs.
+
+    The likelihood may have raised, given NaN, +inf or the wrong shape, or been zero at every point
+    tried. The prior may be unusable, or its draws and density may disagree.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> nsmc.Model(lambda x: 0.0, [])
+    Traceback (most recent call last):
+    nsmc_lib.checks.ModelError: The prior is empty: give one distribution for each parameter
+    """
+
+
+class ZeroLikelihoodError(ModelError):
+    """The likelihood was zero at every point tried."""
 
 
 class ConvergenceError(RuntimeError):
-    """A run could not reach an estimate that deserves to be reported."""
+    """A `RuntimeError`: a run could not reach an estimate that deserves to be reported.
+
+    The particles may have collapsed to the spacing of floats, the evidence may be infinite, or a
+    budget may be so small that no run came near the posterior.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> infinite = nsmc.Model(lambda x: -np.log(x[:, 0]), stats.uniform(), vectorized=True)
+    >>> nsmc.ans_smc(infinite, 200, seed=1)
+    Traceback (most recent call last):
+    nsmc_lib.checks.ConvergenceError: The run did not converge: ...
+    """
 
 
 def count(name: str, value: Any, minimum: int) -> int:

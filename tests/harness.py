@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from nsmc_lib.samplers.invariance import try_target
 from nsmc_lib.samplers.run import Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
@@ -107,7 +107,7 @@ CASES = {
 def assert_invariant(kernel, case, n_steps=10):
     """The trial that `check_kernel` makes, at one of CASES, which most chains must move in."""
     make_model, target = CASES[case]
-    run = Run(make_model(), 15_000, seed=2, n_steps=n_steps, natural=is_custom(kernel))
+    run = Run(make_model(), 15_000, seed=2, n_steps=n_steps, in_parameters=is_custom(kernel))
     trial = try_target(run, kernel, target, run.draw())
     if trial.fault:
         raise Rejected(trial.fault)

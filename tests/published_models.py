@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 
-DATA = resources.files("nsmc_lib.problems") / "data"
+DATA = resources.files("nsmc_lib.paper") / "data"
 _PIMA = pd.read_csv(DATA / "pima.csv")
 _COVARIATES = _PIMA[["npreg", "glu", "bmi", "ped", "age"]]
 _DESIGN = np.c_[np.ones(len(_PIMA)), (_COVARIATES - _COVARIATES.mean()) / _COVARIATES.std()]

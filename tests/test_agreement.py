@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsmc_lib.problems.weight_choice import prior_mass_mean
-from nsmc_lib.report import findings, spike_results
-from nsmc_lib.report.agreement import compare, compare_all, side_by_side, tally
-from nsmc_lib.report.published import KEYS, published
+from nsmc_lib.paper.published import KEYS, published
+from nsmc_lib.paper.replication import findings
+from nsmc_lib.paper.replication.agreement import compare, compare_all, side_by_side, tally
+from nsmc_lib.paper.spike_and_slab import results as spike_results
+from nsmc_lib.paper.weight_choice import prior_mass_mean
 
 
 def papers_own(name):

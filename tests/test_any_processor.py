@@ -5,9 +5,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 from nsmc_lib.samplers import tempering
 from nsmc_lib.samplers.kernels import random_walk
 
@@ -19,6 +20,7 @@ def log_evidences():
     return np.array([nsmc.ata_smc(model, 3000, seed=s, n_steps=30).log_evidence for s in range(3)])
 
 
+@pytest.mark.slow
 def test_tempering_on_three_factors_agrees_with_a_generic_processor():
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
     generic = np.loadtxt(

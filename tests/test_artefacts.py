@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from nsmc_lib.report.study import Study
-from nsmc_lib.report.summaries import verdict
-from nsmc_lib.report.tables import show
+from nsmc_lib.harness.study import Study
+from nsmc_lib.harness.summaries import verdict
+from nsmc_lib.harness.tables import show
 
 FIGURES = Path(__file__).parents[1] / "figures"
 

@@ -12,7 +12,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from bs4 import BeautifulSoup, SoupStrainer
 
-from nsmc_lib.rebuild.anchors import SECTION_LINK, section_names
+from docs.anchors import SECTION_LINK, section_names
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -51,6 +51,7 @@ def targets(page, elements, attribute="href"):
     ]
 
 
+@pytest.mark.slow
 def test_every_link_and_picture_leads_to_a_file_and_an_anchor_in_the_book(site, articles):
     ids = {page: {tag["id"] for tag in body.select("[id]")} for page, body in articles.items()}
     anchors = 0

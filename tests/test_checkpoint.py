@@ -14,6 +14,7 @@ from scipy import stats
 
 import nsmc_lib as nsmc
 from nsmc_lib.evidence.calls import checkpoint, checkpoint_file
+from nsmc_lib.evidence.explore import settings
 from nsmc_lib.system.progress import Progress
 
 TESTS = Path(__file__).parent
@@ -116,8 +117,9 @@ def kill_in_each_stage(folder):
     np.save(Path(folder, "starts"), [undisturbed(8)[1][stage][0] for stage in STAGES])
 
 
-def test_a_run_from_each_stage_resumes_under_another_blas_kernel(tmp_path, capsys):
-    in_a_process(f"t.kill_in_each_stage({str(tmp_path)!r})", OPENBLAS_CORETYPE="Sandybridge")
+@pytest.mark.slow
+def test_a_run_from_each_stage_resumes_on_another_processor(tmp_path, capsys):
+    in_a_process(f"t.kill_in_each_stage({str(tmp_path)!r})", NUMBA_CPU_NAME="generic")
     for stage, start in zip(STAGES, np.load(tmp_path / "starts.npy"), strict=True):
         estimate = run(likelihood := Counted(), tmp_path / stage, prior=[NORMAL] * 8)
         assert_right(estimate, 8)
@@ -129,7 +131,8 @@ def test_a_run_whose_points_differ_repeats_only_its_stage_and_says_so(
 ):
     interrupted(Counted(), middle("Pilot 2"), tmp_path / "run")
     start = undisturbed()[1]["Pilot 2"][0]
-    monkeypatch.setattr("nsmc_lib.evidence.explore.tuning.FIRST_SCALE", 1.4)  # as an upgrade might
+    changed = settings.Settings(moves=settings.Moves(scales=(1.4, 1.3, 10)))  # as by an upgrade
+    monkeypatch.setattr(settings, "DEFAULTS", changed)
     interrupted(Counted(), 1000, tmp_path / "run")
     assert "another kind of processor, or with other software" in capsys.readouterr().err
     estimate = run(likelihood := Counted(), tmp_path / "run")
@@ -309,7 +312,8 @@ def test_format_1_from_another_processor_keeps_what_matches_and_a_copy(
 ):
     path = Path(shutil.copy(TESTS / "fixtures/checkpoint_v1_half.npz", tmp_path))
     before = path.read_bytes()
-    monkeypatch.setattr("nsmc_lib.evidence.explore.fitting.EM_STEPS", 4)
+    changed = settings.FORMAT_1._replace(fitting=settings.Fitting(em_steps=4))
+    monkeypatch.setattr(settings, "FORMAT_1", changed)
     estimate = run(likelihood := Counted(), path)
     assert_right(estimate)
     assert likelihood.calls < 25_000 and ".format1" in capsys.readouterr().err

@@ -12,8 +12,8 @@ import nbformat
 import psutil
 import pytest
 
-from nsmc_lib import cli
-from nsmc_lib.report import locations
+from nsmc_lib.harness import locations
+from nsmc_lib.harness.rebuild import cli
 
 COMMON = 'scale = "quick"\nseed = 1\nworkers = None\noutput_dir = None\n'
 SET_UP = "import json, os, pathlib, subprocess, sys, time\nout = pathlib.Path(output_dir)"
@@ -183,6 +183,7 @@ def test_a_failure_names_its_cell_and_spoils_nothing(collection, add_notebook, c
     assert list(read("results/quick/manifest.json")["notebooks"]) == ["01_first"]
 
 
+@pytest.mark.slow
 def test_a_dead_kernel_is_reported_and_its_workers_are_ended(add_notebook, capsys):
     add_notebook("01_dies", START_A_CHILD, "time.sleep(2)", "os._exit(1)")
     assert rebuild() == 1
@@ -201,6 +202,7 @@ def test_a_notice_reaches_the_terminal_once(add_notebook, capsys):
 
 @posix_only
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interrupt_leaves_no_process(add_notebook, stop):
     add_notebook("01_slow", START_A_CHILD, "time.sleep(300)")
     with start_rebuild() as process:
@@ -214,6 +216,7 @@ def test_an_interrupt_leaves_no_process(add_notebook, stop):
     assert survivors("results/quick/pids") == []
 
 
+@pytest.mark.slow
 def test_two_rebuilds_at_once_share_a_folder(collection):
     processes = [start_rebuild("--only", name) for name in ("first", "second")]
     assert [process.communicate(timeout=300)[1] for process in processes] == ["", ""]

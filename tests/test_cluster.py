@@ -15,11 +15,11 @@ import pytest
 from distributed import Client, KilledWorker
 from test_workers import assert_shared_and_unchanged
 
-from nsmc_lib.batch import cluster, repeats, store
-from nsmc_lib.batch.job import Job
-from nsmc_lib.batch.repeats import run_jobs
-from nsmc_lib.batch.store import Store
-from nsmc_lib.experiments.spike import spike_nested
+from nsmc_lib.harness.replicates import cluster, repeats, store
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.replicates.repeats import run_jobs
+from nsmc_lib.harness.replicates.store import Store
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
 
 SETTINGS = {"sampler": "mcmc", "n_particles": 100, "n_steps": 10, "resampling": "multinomial"}
 JOB = Job(spike_nested, 150, SETTINGS)
@@ -64,6 +64,7 @@ def add_workers(dask, address, n, **environment):
     return workers
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(
     dask, address, tmp_path, monkeypatch
 ):
@@ -92,6 +93,7 @@ def test_no_workers_and_then_one_with_other_code_are_refused(dask, address, tmp_
         run_jobs([JOB], scheduler=address)
 
 
+@pytest.mark.slow
 def test_an_experiment_waits_for_lost_workers_and_outlives_a_killed_task(
     dask, address, monkeypatch, capsys
 ):
@@ -114,6 +116,7 @@ def test_an_experiment_waits_for_lost_workers_and_outlives_a_killed_task(
 
 
 @pytest.mark.filterwarnings("ignore:The budget is too small")
+@pytest.mark.slow
 def test_an_estimate_on_dasks_executor_equals_one_made_here(dask, address, tmp_path):
     add_workers(dask, address, 2)
     with Client(address) as client:

@@ -1,8 +1,5 @@
 """Table 2 for any model, and the summary that it shares with the paper's own."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +7,8 @@ from harness import GAUSSIAN_LOG_EVIDENCE, bump, gaussian
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.report import spike_results
-from nsmc_lib.report.comparison import compare, score
+from nsmc_lib.harness.sampler_table import compare, score
+from nsmc_lib.paper.spike_and_slab import results as spike_results
 
 SMC = ["ANS-SMC", "NS-SMC", "ATA-SMC", "TA-SMC"]
 
@@ -144,10 +141,3 @@ def test_table_2_is_the_textbook_summary_at_any_scale(truth):
         np.testing.assert_allclose(row.p_value, stats.ttest_1samp(each, 1).pvalue, 1e-9)
         np.testing.assert_allclose(row.mse, truth**2 * np.mean((each - 1) ** 2), 1e-12)
     assert (table["biased"].tolist(), table["lowest_mse"].tolist()) == ([0, 1], [1, 0])
-
-
-def test_importing_the_library_loads_no_table_or_pool_for_it():
-    script = "import sys, nsmc_lib; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "nsmc_lib.studies.compare" in loaded
-    assert not {"pandas", "nsmc_lib.batch.repeats"} & set(loaded)

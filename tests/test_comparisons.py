@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nsmc_lib.experiments.contest import contest_run
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from nsmc_lib.report.study import Study
-from nsmc_lib.studies import bias, contest, mse
+from nsmc_lib.harness.study import Study
+from nsmc_lib.paper.factor_analysis import bias, contest
+from nsmc_lib.paper.factor_analysis.contest_run import contest_run
+from nsmc_lib.paper.spike_and_slab import mse
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
 FIGURES = Path(__file__).parents[1] / "figures"
 Z = SpikeAndSlab().evidence()

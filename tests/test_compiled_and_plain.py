@@ -5,7 +5,7 @@ import pytest
 from harness import assert_law, assert_mean, bump, interpreted, replicate
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis, exchange_rates
 
 # One step a level leaves each estimate sensitive to how the moves are made.
 SAMPLERS = {

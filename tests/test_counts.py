@@ -92,7 +92,7 @@ def test_array_arguments_equal_a_list(family, n):
     x = values_of(family(means), z)
     np.testing.assert_array_equal(x, values_of([family(m) for m in means], z))
     whole, listed = (
-        space_of(nsmc.Model(never, prior), natural=True).log_prior(x.T)
+        space_of(nsmc.Model(never, prior), in_parameters=True).log_prior(x.T)
         for prior in (family(means), [family(m) for m in means])
     )
     assert np.isfinite(whole).all() and whole == pytest.approx(listed)
@@ -101,7 +101,7 @@ def test_array_arguments_equal_a_list(family, n):
 def test_listed_values_need_not_be_whole_or_near():
     law = stats.rv_discrete(values=([-0.5, 0.25, 3, 1e9], [0.2, 0, 0.3, 0.5]))
     assert values_of(law, special.ndtri([0.1, 0.21, 0.6]))[:, 0].tolist() == [-0.5, 3, 1e9]
-    space = space_of(nsmc.Model(never, law(loc=1)), natural=True)
+    space = space_of(nsmc.Model(never, law(loc=1)), in_parameters=True)
     assert np.exp(space.log_prior(np.array([[0.5, 1, 4, 2e9]]))) == pytest.approx([0.2, 0, 0.3, 0])
 
 
@@ -124,6 +124,7 @@ def test_probabilities_that_do_not_sum_to_one_are_refused():
     ],
     ids=["binom", "poisson", "zipf", "skellam"],
 )
+@pytest.mark.slow
 def test_evidence_of_a_count_far_in_a_tail(law, peak):
     k = peak + np.arange(-100, 100)
     truth = special.logsumexp(law.logpmf(k) - (k - peak) ** 2 / 8)

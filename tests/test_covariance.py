@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from harness import assert_mean, gaussian
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import stats
 
 import nsmc_lib as nsmc

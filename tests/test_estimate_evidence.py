@@ -15,7 +15,7 @@ from scipy import stats
 
 import nsmc_lib as nsmc
 from nsmc_lib.evidence import plots, procedure
-from nsmc_lib.problems.factor_analysis import FactorAnalysis
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 from nsmc_lib.system.progress import Progress
 
 ROOT = Path(__file__).parents[1]
@@ -30,6 +30,7 @@ def estimate():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_under_a_small_budget_z_is_unbiased_and_the_errors_cover():
     model, budget, n = bump(), 6000, 100
     estimates = [nsmc.estimate_evidence(model, seed=seed, budget=budget) for seed in range(n)]
@@ -94,12 +95,12 @@ def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_o
 
 
 def test_final_runs_that_find_nothing_are_refused(monkeypatch):
-    def empty_handed(explored, runs, rng, combine=procedure.combine):
+    def empty_handed(design, runs, *rest, judge=procedure.judge):
         runs.nested = [run._replace(log_term=-math.inf) for run in runs.nested]
         runs.drawn = [run._replace(term=0.0) for run in runs.drawn]
-        return combine(explored, runs, rng)
+        return judge(design, runs, *rest)
 
-    monkeypatch.setattr(procedure, "combine", empty_handed)
+    monkeypatch.setattr(procedure, "judge", empty_handed)
     with pytest.raises(nsmc.ConvergenceError, match="budget is too small"):
         nsmc.estimate_evidence(batched(lambda x: log_phi(x, 1), NORMAL), seed=1, budget=3000)
 
@@ -133,11 +134,11 @@ def test_a_prior_on_whole_numbers_is_seen_not_to_move():
     ],
 )
 def test_bad_final_runs_are_reported(monkeypatch, spoil, message):
-    def spoilt(explored, runs, rng, combine=procedure.combine):
+    def spoilt(design, runs, *rest, judge=procedure.judge):
         runs.nested = [spoil(*each) for each in enumerate(runs.nested)]
-        return combine(explored, runs, rng)
+        return judge(design, runs, *rest)
 
-    monkeypatch.setattr(procedure, "combine", spoilt)
+    monkeypatch.setattr(procedure, "judge", spoilt)
     with pytest.warns(RuntimeWarning) as caught:
         nsmc.estimate_evidence(bump(), seed=1, budget=20_000)
     assert any(re.search(message, str(each.message)) for each in caught)

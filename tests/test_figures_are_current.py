@@ -1,18 +1,23 @@
 """The code must still give the numbers from which figures/ was built. If not, rebuild it."""
 
+import importlib
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from nsmc_lib.batch.spot_checks import recompute
-from nsmc_lib.rebuild import manifest, plan
-from nsmc_lib.report import locations
+from nsmc_lib.harness import locations
+from nsmc_lib.harness.rebuild import manifest, plan
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.replicates.spot_checks import digest
 
 FIGURES = Path(__file__).parents[1] / "figures"
 RECORDS = {path.stem: json.loads(path.read_text()) for path in FIGURES.glob("checks/*.json")}
 CHEAP = 0.5  # CPU seconds
+# Another processor's rounding may move a replicate by this share of its Monte Carlo error. A change
+# to a sampler moves it by about the whole of that error.
+OF_THE_ERROR = 0.01
 
 
 def chosen_checks():
@@ -44,10 +49,24 @@ def test_all_thirteen_artefacts_were_built_at_paper_scale():
     )
 
 
+def assert_as_recorded(check):
+    module, _, name = check["task"].partition(":")
+    task = getattr(importlib.import_module(module), name)
+    repeats = 3 if check["cpu_seconds"] <= CHEAP / 5 else 1
+    found = digest(Job(task, repeats, check["settings"], check["seed"]).run(0, repeats))
+    assert found.keys() == check["values"].keys()
+    for name, recorded in check["values"].items():
+        error = np.std(recorded) if np.isfinite(recorded).all() else 0
+        np.testing.assert_allclose(
+            found[name], recorded[:repeats], 1e-6, OF_THE_ERROR * error, err_msg=name
+        )
+
+
 @pytest.mark.parametrize("check", CHECKS.values(), ids=CHECKS)
 def test_a_replicate_comes_out_as_recorded(check):
-    repeats = 3 if check["cpu_seconds"] <= CHEAP / 5 else 1
-    found = recompute(check, repeats)
-    assert found.keys() == check["values"].keys()
-    for name, values in found.items():
-        np.testing.assert_allclose(values, check["values"][name][:repeats], 1e-6, err_msg=name)
+    assert_as_recorded(check)
+
+
+def test_other_random_draws_would_be_noticed():
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_as_recorded(CHECKS["spike_tempered-1000-10-multinomial"] | {"seed": 2})

@@ -5,7 +5,7 @@ import pytest
 from hard_models import MODELS, NORMAL, UNIFORM, batched, log_phi
 
 import nsmc_lib as nsmc
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
 ROUNDING = 1e-5  # of the known answers
 pytestmark = pytest.mark.filterwarnings("ignore:The error is:RuntimeWarning")
@@ -19,6 +19,7 @@ def assert_right(model, truth):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_evidence_is_right(name):
     assert_right(*MODELS[name])
 
@@ -47,6 +48,7 @@ def test_a_hopeless_model_gets_a_message(log_likelihood, error, message):
         nsmc.estimate_evidence(batched(log_likelihood, UNIFORM), seed=1)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_outgrows_an_unbounded_prior_does_not_run_for_ever():
     with pytest.raises(nsmc.ConvergenceError, match="did not converge"):
         nsmc.estimate_evidence(batched(lambda x: x**2, NORMAL), seed=1)

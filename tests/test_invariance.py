@@ -41,6 +41,7 @@ class Drift:
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.slow
 def test_kernel_leaves_its_target_invariant(kernel, case):
     assert_invariant(KERNELS[kernel], case)
 

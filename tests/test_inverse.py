@@ -8,9 +8,10 @@ from scipy import special, stats
 from test_reported_priors import SUM_TO_ZERO, conditional, never, simplex
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.model import full_rank_space, sorted_parameters
-from nsmc_lib.model.inverse import to_scores
+from nsmc_lib.evidence.advice import sorted_parameters
+from nsmc_lib.evidence.core.coordinates import Coordinates
+from nsmc_lib.evidence.start.inverse import to_scores
+from nsmc_lib.model import full_rank_space
 
 SCHOOLS = DEFINITIONS["eight schools"][1]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from nsmc_lib import cli
-from nsmc_lib.rebuild.anchors import for_jupyterlab, section_names
+from docs.anchors import for_jupyterlab, section_names
+from nsmc_lib.harness.rebuild import cli
 
 ROOT = Path(__file__).parents[1]
 

@@ -7,14 +7,14 @@ import pytest
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
 
-from nsmc_lib.rebuild.execute import kernel_manager
-from nsmc_lib.report.exercises import check_answer
+from nsmc_lib.harness.exercises import check_answer
+from nsmc_lib.harness.rebuild.execute import kernel_manager
 
 START = """
 import numpy as np
 import nsmc_lib as nsmc
-from nsmc_lib.experiments.spike import spike_nested
-from nsmc_lib.report.study import Study
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
+from nsmc_lib.harness.study import Study
 scale, seed, workers, output_dir, repeats = "quick", 1, 2, "mine", -1
 """
 CELLS = {

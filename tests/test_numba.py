@@ -25,7 +25,7 @@ def test_the_library_runs_where_no_cache_can_be_written():
         "import numba.core.caching as caching\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "import numpy, nsmc_lib.problems.weight_choice, nsmc_lib.result as r\n"
+        "import numpy, nsmc_lib.paper.weight_choice, nsmc_lib.samplers.result as r\n"
         "print(r.normalise(numpy.zeros(1))[0][0], r.normalise.stats.cache_path)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=os.environ)
@@ -47,7 +47,8 @@ def test_an_edit_to_any_compiled_source_clears_the_cache(tmp_path, monkeypatch):
 
     first = cache_name_after_editing("checks.py")
     assert cache_name_after_editing("checks.py") == first  # the control: nothing there is compiled
-    edited = "compiled/__init__.py", "compiled/simd.py", "samplers/targets.py", "problems/stein.py"
+    edited = "compiled/__init__.py", "samplers/targets.py", "paper/factor_analysis/stein.py"
+    edited += "compiled/simd.py", "paper/weight_choice.py"
     assert len({first, *map(cache_name_after_editing, edited)}) == 1 + len(edited)
 
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import special
 
 from nsmc_lib.compiled import jit
-from nsmc_lib.result import normalise
+from nsmc_lib.samplers.result import normalise
 
 
 def test_exp():

@@ -9,7 +9,6 @@ from own_kernels import Ring, crank_nicolson, normal_model, spread, walk
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.result import diagnostics_of
 
 RING = Ring(4, 3, 0.7)
 NORMAL, NORMAL_LOG_EVIDENCE = normal_model(2)
@@ -30,7 +29,7 @@ def test_z_and_its_variance_estimate_are_both_unbiased_with_four_particles(
 ):
     def run(rng):
         result = sampler(NORMAL, levels, 4, seed=rng, **POOR, **options)
-        tree = diagnostics_of(result).history
+        tree = result._diagnostics.history
         z = math.exp(result.log_evidence - NORMAL_LOG_EVIDENCE)
         uncorrected = tree._replace(is_multinomial=False)
         return z, z**2 * tree.relative_variance(), z**2 * uncorrected.relative_variance()

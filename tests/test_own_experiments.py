@@ -2,46 +2,20 @@
 
 import functools
 import json
-import os
-import subprocess
-import sys
 import threading
 
 import numpy as np
 import pytest
 
-from nsmc_lib.batch.job import Job
-from nsmc_lib.batch.repeats import run_jobs
-from nsmc_lib.experiments.weight_choice import weigh_ideal_run
-from nsmc_lib.parameters import convert
-from nsmc_lib.rebuild import plan
-from nsmc_lib.report import study as study_module
-from nsmc_lib.report.study import Study
+import nsmc_lib as nsmc
+from nsmc_lib.harness import study as study_module
+from nsmc_lib.harness.parameters import convert
+from nsmc_lib.harness.rebuild import plan
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.study import Study
+from nsmc_lib.paper.weight_choice import weigh_ideal_run
 
 COMMON = 'scale = "quick"\nseed = 1\nworkers = 1\noutput_dir = None\n'
-# Prints the label of each of many settings, as a notebook would define them.
-LABELS = """
-import collections, functools, numba, numpy as np, pandas as pd, nsmc_lib as nsmc
-from scipy import stats
-from nsmc_lib.batch.job import Job
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-def show(*values):
-    print(*(Job(print, 1, {"kernel": value}).label for value in values), sep="\\n")
-def walk(h):
-    return lambda rng, x: x + h
-def model(sigma):
-    return nsmc.Model(lambda x: -x[0] ** 2, [stats.norm(0, sigma), stats.poisson(3)])
-show(nsmc.RandomWalk(), nsmc.RandomWalk(1), nsmc.CoordinateWalk(1), nsmc.CoordinateWalk(2))
-show(walk(1), walk(2), lambda x: x + 1, lambda x: x + 2, lambda x: x - 2, np.sin, np.cos)
-show(lambda x: x in {"a", "b", "c"}, {"a", "b", "c"}, {"a", "b"}, range(3), range(4))
-show(np.zeros(5000), np.eye(1, 5000, 2500)[0], np.zeros((2, 2500)), pd.DataFrame({"a": ["b"]}))
-show(model(1), model(2), SpikeAndSlab(2), SpikeAndSlab(3), stats.norm(), stats.norm(1).rvs)
-show(numba.njit(lambda x: x), numba.njit(lambda x: -x), functools.partial(walk, 1))
-show(*(collections.namedtuple(name, "size")(1) for name in "AB"))
-show(nsmc.Metropolis(walk(1)), nsmc.Metropolis(walk(2)), nsmc.Transition(walk(1)))
-for h in (1, 2):
-    show(lambda x: x + h)
-"""
 
 
 def notebook(folder, *cells):
@@ -90,16 +64,6 @@ def test_the_command_line_takes_a_declared_parameter(tmp_path):
         plan.check_declared(["cuopling"], [path])
 
 
-def test_settings_that_differ_have_different_streams_and_the_same_in_every_session():
-    def labels(hash_seed):
-        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
-        return subprocess.check_output([sys.executable, "-c", LABELS], env=environment).splitlines()
-
-    first = labels("1")
-    assert len(set(first)) == len(first) > 30
-    assert labels("2") == first
-
-
 def draw(rng, **settings):
     return {"u": rng.random()}
 
@@ -109,33 +73,21 @@ def test_plain_settings_keep_their_released_label():
     assert job.label == 'draw{"a": [0.5, null], "n": 3}'
 
 
-def test_arguments_bound_by_partial_are_settings_too():
-    jobs = [Job(functools.partial(draw, n=n), 1) for n in (1, 1, 2)]
-    one, same, other = (chunk.columns["u"] for chunk in run_jobs(jobs))
-    assert one == same != other
+def test_settings_beyond_json_get_their_own_streams_and_the_same_when_a_cell_is_run_again(tmp_path):
+    def run(study, cells, source):
+        cells.append(source)
+        kernels = nsmc.RandomWalk(), nsmc.RandomWalk(1), lambda x: x, threading.Lock()
+        tables = [study.repeat(draw, 1, kernel=kernel) for kernel in kernels]
+        tables += [study.repeat(functools.partial(draw, n=n), 1) for n in (1, 2)]
+        return [table["u"][0] for table in tables]
 
+    def session():
+        cells = [""]
+        return Study("mine", {"In": cells, "workers": 1, "output_dir": tmp_path}), cells
 
-def test_a_stream_survives_state_cycles_and_what_cannot_be_pickled():
-    calls, loop = 0, [threading.Lock()]
-    loop.append(loop)
-
-    def counted():
-        nonlocal calls
-        calls += 1
-
-    job = Job(draw, 1, {"f": counted, "loop": loop})
-    counted()
-    assert Job(draw, 1, {"loop": loop, "f": counted}).label == job.label
-
-
-def test_a_setting_may_be_a_large_graph():
-    def ring(n):
-        nodes = [[] for _ in range(n)]
-        for i, node in enumerate(nodes):
-            node += nodes[i - 1], nodes[i - 2], nodes[i - 3]
-        return Job(draw, 1, {"nodes": nodes}).label
-
-    assert ring(5000) == ring(5000) != ring(4999)
+    first, other, again = (run(*one, source) for one in [session()] for source in "ABA")
+    assert len({*first, *other}) == 12
+    assert first == again == run(*session(), "A")
 
 
 def test_the_reader_is_told_once_that_their_experiment_is_not_stored(tmp_path, capsys):

@@ -103,7 +103,7 @@ def test_numba_is_held_below_its_next_release():
 def test_the_workflow_runs_each_target_with_actions_that_use_node_24():
     jobs = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text())["jobs"]
     steps = [step for job in jobs.values() for step in job["steps"]]
-    assert {step.get("run") for step in steps} >= {"make test", "make recipes", "make book"}
+    assert {step.get("run") for step in steps} >= {"make test-all", "make recipes", "make book"}
     first = {"actions/checkout": 5, "actions/setup-python": 6, "actions/upload-artifact": 6}
     for action, version in (step["uses"].split("@v") for step in steps if "uses" in step):
         assert int(version) >= first[action]
@@ -123,7 +123,7 @@ def test_a_core_install_has_all_that_is_imported_unconditionally():
     for path, source in sources():
         for node in ast.parse(source).body:
             modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            modules += [node.module] if isinstance(node, ast.ImportFrom) else []
+            modules += [node.module] if isinstance(node, ast.ImportFrom) and not node.level else []
             packages = {module.partition(".")[0] for module in modules}
             for package in packages - sys.stdlib_module_names - {"nsmc_lib"}:
                 assert names(distributions[package]) & core, f"{path.name} imports {package}"

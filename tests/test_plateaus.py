@@ -63,6 +63,7 @@ def test_adaptive_smc_finds_the_evidence(sampler, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_nested_sampling_finds_the_evidence(name):
     model, truth = MODELS[name]
     # Steps this long mix at once on the unit interval, and NS* is then unbiased.
@@ -77,6 +78,7 @@ def test_nested_sampling_finds_the_evidence(name):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("family", ["NS-SMC", "waste-free NS-SMC", "TA-SMC"])
+@pytest.mark.slow
 def test_fixed_schedules_stay_unbiased(family, name):
     model, truth = MODELS[name]
     if family == "TA-SMC":

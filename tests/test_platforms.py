@@ -13,7 +13,7 @@ import pytest
 from IPython.display import Image
 from PIL import Image as pillow
 
-from nsmc_lib.report import page
+from nsmc_lib.harness import page
 from nsmc_lib.system import clock
 from nsmc_lib.system.files import FileHeldError, write_atomically
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from test_reported_priors import assert_evidence, never
 
 import nsmc_lib as nsmc
-from nsmc_lib.model import sorted_parameters
+from nsmc_lib.evidence.advice import sorted_parameters
 
 PAGE = (Path(__file__).parents[1] / "docs/priors.md").read_text(encoding="utf-8")
 

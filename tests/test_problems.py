@@ -8,9 +8,9 @@ from harness import assert_law, assert_mean
 from scipy import integrate, special, stats
 
 from nsmc_lib.model import space_of
-from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
-from nsmc_lib.problems.stein import kernel_stein_discrepancy
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis, exchange_rates
+from nsmc_lib.paper.factor_analysis.stein import kernel_stein_discrepancy
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
 VARIANCE_PRIOR = stats.invgamma(1.1, scale=0.05)
 

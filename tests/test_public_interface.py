@@ -76,6 +76,6 @@ def test_import_loads_neither_jupyter_nor_matplotlib_nor_higher_layers():
     script = "import sys, nsmc_lib; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     unwanted = ("matplotlib", "seaborn", "IPython", "ipykernel", "jupyter", "nbformat", "papermill")
-    higher = ("nsmc_lib.problems", "nsmc_lib.report", "nsmc_lib.cli")
+    higher = ("nsmc_lib.paper", "nsmc_lib.harness", "nsmc_lib.evidence", "pandas")
     assert "nsmc_lib" in loaded
     assert [name for name in loaded if name.startswith(unwanted + higher)] == []

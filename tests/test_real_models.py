@@ -12,6 +12,7 @@ import nsmc_lib as nsmc
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_defaults_are_right(name):
     model, truth = MODELS[name]
     estimate = nsmc.estimate_evidence(model, seed=1)

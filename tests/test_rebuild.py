@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from nsmc_lib.parameters import COMMON, NAMES
-from nsmc_lib.rebuild import manifest, plan
-from nsmc_lib.rebuild.terminal import Terminal
-from nsmc_lib.report import locations
+from nsmc_lib.harness import locations
+from nsmc_lib.harness.parameters import COMMON, NAMES
+from nsmc_lib.harness.rebuild import manifest, plan
+from nsmc_lib.harness.rebuild.terminal import Terminal
 
 NOTEBOOKS = locations.notebooks()
 FIXTURE = Path(__file__).parent / "fixtures" / "manifest_v1.json"
@@ -66,8 +66,14 @@ def test_the_order_respects_the_workers_and_what_is_reused(scale, workers):
 
 
 def test_heavy_notebooks_take_every_worker_at_paper_scale_only():
-    assert simulate("paper", 2)[-5:-1] == [{name: 2} for name in plan.HEAVY]
+    assert simulate("paper", 2)[2:6] == [{name: 2} for name in plan.HEAVY]
     assert simulate("quick", 2)[0] == {"06a_spike_and_slab": 1, "06b_factor_analysis": 1}
+
+
+@pytest.mark.parametrize("scale", ["quick", "paper"])
+def test_the_artefacts_come_first(scale):
+    names = [name for running in simulate(scale, 1) for name in running]
+    assert set(names[: len(plan.ARTEFACTS)]) == set(plan.ARTEFACTS)
 
 
 def test_a_terminal_redraws_its_status_line(capsys, monkeypatch):

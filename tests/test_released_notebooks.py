@@ -27,6 +27,7 @@ BATCH_SHELL = SimpleNamespace(kernel=SimpleNamespace(get_parent=lambda: {"conten
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", RELEASED)
+@pytest.mark.slow
 def test_a_released_notebook_runs_to_its_end(name, tmp_path):
     parameters, *cells = RELEASED[name]
     namespace = {"display": repr, "__name__": "__main__"}
@@ -47,6 +48,6 @@ def test_every_helper_that_a_notebook_imports_is_described():
     for path in ROOT.glob("notebooks/*.ipynb"):
         sources += ["".join(cell["source"]) for cell in json.loads(path.read_bytes())["cells"]]
     imports = re.findall(r"from nsmc_lib\.[\w.]+ import (\([^)]*\)|.*)", "\n".join(sources))
-    names = set(re.findall(r"\w+", " ".join(imports)))
+    names = set(re.findall(r"\w+", " ".join(imports))) - {"as"}
     described = set(re.findall(r"`(\w+)", (ROOT / "docs/notebook-helpers.md").read_text("utf-8")))
     assert "Study" in names and names <= described

@@ -6,9 +6,9 @@ from urllib.parse import unquote
 import pandas as pd
 from PIL import Image
 
-from nsmc_lib.report.agreement import compare_all, read_tables, tally
-from nsmc_lib.report.page import Page
-from nsmc_lib.report.published import KEYS
+from nsmc_lib.harness.page import Page
+from nsmc_lib.paper.published import KEYS
+from nsmc_lib.paper.replication.agreement import compare_all, read_tables, tally
 
 FIGURES = Path(__file__).parents[1] / "figures"
 

@@ -63,6 +63,7 @@ POSTERIORS = {
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", POSTERIORS)
+@pytest.mark.slow
 def test_the_error_of_a_mean_holds_or_is_infinite(name):
     model, truth, budget = POSTERIORS[name]
     estimates = [nsmc.estimate_evidence(model, seed=seed, budget=budget) for seed in range(8)]

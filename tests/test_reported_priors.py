@@ -245,7 +245,7 @@ def test_an_angle_after_a_singular_normal_keeps_its_coordinate():
 def test_natural_points_are_what_the_likelihood_sees():
     counts, shares = [stats.binom(5, 0.3) for _ in range(3)], stats.dirichlet([1, 2, 3])
     model = nsmc.Model(lambda x: x.sum(), [*counts, 2.5, shares, stats.expon()])
-    space = space_of(model, natural=True)
+    space = space_of(model, in_parameters=True)
     x, log_prior, log_likelihood = space.draw(np.random.default_rng(0), 2000)[:3]
     assert space.ndim == 8 and len(space.blocks) == 4
     assert_mean(x.T, [1.5, 1.5, 1.5, 2.5, 1 / 6, 2 / 6, 3 / 6, 1])

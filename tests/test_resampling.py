@@ -3,8 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from harness import P_VALUE, assert_mean
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import stats
 
 from nsmc_lib.compiled.stream import stream_from

@@ -5,8 +5,7 @@ import math
 import numpy as np
 import pytest
 from harness import bump, gaussian
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import special, stats
 
 import nsmc_lib as nsmc

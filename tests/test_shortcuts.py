@@ -7,8 +7,8 @@ from harness import Rejected, assert_law, assert_mean, interpreted, replicate
 import nsmc_lib as nsmc
 from nsmc_lib.compiled.particles import workspace
 from nsmc_lib.model import space_of
-from nsmc_lib.problems.factor_analysis import FactorAnalysis, exchange_rates
-from nsmc_lib.problems.spike_and_slab import SpikeAndSlab
+from nsmc_lib.paper.factor_analysis.model import FactorAnalysis, exchange_rates
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from nsmc_lib.samplers.kernels.look_ahead import LookAhead
 from nsmc_lib.samplers.metropolis import advance
 from nsmc_lib.samplers.run import Run

@@ -2,24 +2,26 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 import published_models
 import pytest
 from hard_models import batched, log_phi
 from harness import Rejected, assert_mean, replicate
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from scipy import special, stats
 
 import nsmc_lib as nsmc
 from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.calls.workers import Workers
-from nsmc_lib.evidence.constant import prior_constant
-from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.evidence.explore.exploration import DONE, Exploration
-from nsmc_lib.evidence.proposal import Points
-from nsmc_lib.evidence.runs import Runs, Sizes
+from nsmc_lib.evidence.core.coordinates import Coordinates
+from nsmc_lib.evidence.core.design import Sizes
+from nsmc_lib.evidence.core.final_runs import FinalRuns, final_runs, log_terms
+from nsmc_lib.evidence.core.prior_constant import prior_constant
+from nsmc_lib.evidence.core.proposal import Points
+from nsmc_lib.evidence.explore.findings import Findings, Request
+from nsmc_lib.evidence.explore.stages import explore
 from nsmc_lib.model import space_of
 from nsmc_lib.samplers.kernels.mixture import Mixture
 from nsmc_lib.system.progress import Progress
@@ -32,35 +34,30 @@ PROPOSALS = {"misses a mode": (1.4, 0.3), "is poor": (-0.8, 0.1)}  # its mean an
 
 
 @functools.cache
-def explored_with(proposal, prior):
+def designed_with(proposal, prior):
     model = batched(lambda x: np.logaddexp(*log_phi(x, [-1.5, 1.5], 0.3).T), prior or stats.norm())
     space = space_of(model)
     calls = Calls(20_000, Workers(space, True, 1), None, Progress(False))
-    explored, rng = Exploration(Coordinates(space, calls), None), np.random.default_rng(0)
-    while explored.stage != DONE:
-        explored.advance(rng)
+    found = Findings(Coordinates(space, calls.evaluate))
+    design = explore(found, Request(calls, np.random.default_rng(0)))
     calls.budget = math.inf
     mean, width = PROPOSALS[proposal]
     mixture = Mixture(np.ones(1), np.full((1, 1), mean), np.full((1, 1, 1), width), 30)
     # The constant is wrong on purpose: only the runs' own estimate of it may count.
     spoilt = {"mixture": mixture, "prior_share": 0.01, "log_constant": -5.5 if prior else 0.0}
-    explored.fitter.proposal = explored.fitter.proposal._replace(**spoilt)
-    return explored
+    sized = {"sizes": Sizes(8, 30, 1600), "log_cap": design.log_guess + math.log(1600) / 2}
+    proposal = design.proposal._replace(**spoilt)
+    return replace(design, proposal=proposal, nested_end=math.inf, **sized), calls
 
 
 @functools.cache
 def terms(proposal, prior=None):
     """Each run's two terms, over Z."""
-    explored = explored_with(proposal, prior)
+    design, calls = designed_with(proposal, prior)
 
     def run(rng):
-        calls = explored.coordinates.calls
-        calls.expected = 0
-        runs = Runs.planned(explored, Sizes(8, 30, 1600))
-        while not runs.is_done:
-            runs.advance(explored, rng)
-        drawn = np.mean([one.term for one in runs.drawn]) * math.exp(explored.log_evidence - LOG_Z)
-        return drawn, np.mean([math.exp(one.log_term - LOG_Z) for one in runs.nested])
+        runs = final_runs(design, calls, rng, FinalRuns())
+        return np.exp(log_terms(design, runs) - LOG_Z).mean(axis=1)
 
     return np.array(replicate(run, 60))
 
@@ -107,6 +104,7 @@ def test_thinning_keeps_few_points_and_about_their_total(log_weights, n):
 @pytest.mark.parametrize(
     "name", ["oxygen demand", "eight schools", "Pima", "LogGamma", "two factors"]
 )
+@pytest.mark.slow
 def test_a_published_model_is_precise_within_its_budget(name):
     model, truth, budget = published_models.MODELS[name]
     estimate = nsmc.estimate_evidence(model, seed=1, budget=budget)

@@ -13,9 +13,9 @@ from real_models import MODELS, second_mode
 from scipy import special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence import runs
-from nsmc_lib.evidence.proposal import ImportanceProposal
-from nsmc_lib.evidence.start import rows_of
+from nsmc_lib.evidence.core.proposal import ImportanceProposal
+from nsmc_lib.evidence.explore import planning
+from nsmc_lib.evidence.start.rows import rows_of
 from nsmc_lib.model import space_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The budget is too small")
@@ -49,7 +49,7 @@ def test_z_is_unbiased_from_a_poor_start_but_not_with_capped_weights(monkeypatch
         return [math.exp(each.log_evidence - LOG_Z) for each in found]
 
     assert_mean(ratios(120), 1.0, max_se=0.05)
-    monkeypatch.setattr(runs, "NO_CAP", 1.0)
+    monkeypatch.setattr(planning, "NO_CAP", 1.0)
     monkeypatch.setattr(
         ImportanceProposal, "beyond", lambda _, p, c: p._replace(log_weights=p.log_weights - np.inf)
     )
@@ -107,14 +107,14 @@ def test_an_estimate_of_another_model_is_refused(model, sign):
         nsmc.estimate_evidence(model, seed=1, budget=1000, start=earlier())
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 3, 4])
 def test_a_saved_estimate_of_each_format_is_a_start(version):
     old = nsmc.Estimate.load(FIXTURES / f"estimate_v{version}.npz")
     estimate = nsmc.estimate_evidence(
         batched(log_phi, {"μ": NORMAL}), seed=1, budget=2000, start=old
     )
     assert_right(estimate, SMOOTH)
-    assert ("earlier estimate" in estimate.search) == (version == 3)
+    assert ("earlier estimate" in estimate.search) == (version >= 3)
 
 
 def stuck(ndim):

@@ -14,23 +14,22 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
-from nsmc_lib.batch import repeats, store
-from nsmc_lib.batch.job import Chunk, Job
-from nsmc_lib.batch.ledger import Ledger
-from nsmc_lib.batch.repeats import run_jobs
-from nsmc_lib.batch.store import Store, read_chunk
-from nsmc_lib.experiments.weight_choice import weigh_ideal_run
+from nsmc_lib.harness.replicates import repeats, store
+from nsmc_lib.harness.replicates.job import Chunk, Job
+from nsmc_lib.harness.replicates.ledger import Ledger
+from nsmc_lib.harness.replicates.repeats import run_jobs
+from nsmc_lib.harness.replicates.store import Store, read_chunk
+from nsmc_lib.paper.weight_choice import weigh_ideal_run
 
 SETTINGS = {"n_particles": 10, "n_iterations": 200, "times": [5, 50], "widths": [0.1]}
 JOB = Job(weigh_ideal_run, 12, SETTINGS)
 LONG_RUN = """
 import signal, sys
-from nsmc_lib.batch import repeats
-from nsmc_lib.experiments.weight_choice import weigh_ideal_run
-from nsmc_lib.report.study import Study
+from nsmc_lib.harness.replicates import repeats
+from nsmc_lib.paper.weight_choice import weigh_ideal_run
+from nsmc_lib.harness.study import Study
 signal.signal(signal.SIGINT, signal.default_int_handler)
 repeats.CHUNK_SECONDS = 0.05
 folder, workers = sys.argv[1:]
@@ -79,8 +78,10 @@ def test_a_change_is_never_served_from_the_store(tmp_path, computed, monkeypatch
     ("edited", "matters"),
     [
         ("samplers/shells.py", True),
-        ("problems/data/exchange_rates.csv", True),
-        ("report/style.py", False),
+        ("paper/data/exchange_rates.csv", True),
+        ("paper/factor_analysis/experiments.py", True),
+        ("paper/factor_analysis/plots.py", False),
+        ("harness/style.py", False),
     ],
 )
 def test_the_key_covers_the_code_but_not_the_style(tmp_path, monkeypatch, edited, matters):
@@ -192,6 +193,7 @@ def undisturbed(tmp_path_factory):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize(("stop", "workers"), [("SIGKILL", 1), ("SIGINT", 2)])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bytes(tmp_path, undisturbed, stop, workers):
     process = _start(tmp_path, workers)
     while len(list(tmp_path.glob(".store/*/*.npz"))) < 2 and process.poll() is None:

@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
-from nsmc_lib.user_table import decoding
-from nsmc_lib.user_table.reader import read_table
-from nsmc_lib.user_table.standardised import standardised_table
+from nsmc_lib.paper.factor_analysis.user_table import decoding
+from nsmc_lib.paper.factor_analysis.user_table.reader import read_table
+from nsmc_lib.paper.factor_analysis.user_table.standardised import standardised_table
 
-SAMPLE = Path(__file__).parents[1] / "nsmc_lib/problems/data/exchange_rates.csv"
+SAMPLE = Path(__file__).parents[1] / "nsmc_lib/paper/data/exchange_rates.csv"
 NAMES, *ROWS = csv.reader(SAMPLE.read_text().splitlines())
 VALUES = np.loadtxt(SAMPLE, delimiter=",", skiprows=1)
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from nsmc_lib.experiments.weight_choice import weigh_ideal_run
-from nsmc_lib.problems.weight_choice import (
+from nsmc_lib.paper.weight_choice import (
     IdealRun,
     evidence_moments,
     likelihood,
     prior_mass_mean,
     prior_mass_median,
+    weigh_ideal_run,
 )
 
 SHRINKAGES = {"NS": lambda n: math.exp(-1 / n), "NS*": lambda n: (n - 1) / n}

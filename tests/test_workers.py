@@ -23,11 +23,11 @@ from hard_models import NORMAL
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.batch.job import Job
-from nsmc_lib.batch.repeats import run_jobs
 from nsmc_lib.evidence.calls.workers import Workers, _for_a_worker
-from nsmc_lib.experiments.spike import spike_nested
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.replicates.repeats import run_jobs
 from nsmc_lib.model import space_of
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
 from nsmc_lib.system.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:The budget is too small")
@@ -66,6 +66,7 @@ def assert_shared_and_unchanged(workers, folder, vectorized=False):
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.slow
 def test_processes_get_the_model_once_even_after_a_study(tmp_path, vectorized):
     settings = {"sampler": "exact", "n_particles": 10, "n_steps": 1, "resampling": "multinomial"}
     run_jobs([Job(spike_nested, 2, settings)], workers=2)
@@ -87,6 +88,7 @@ def test_a_readers_joblib_and_a_study_can_take_turns():
     [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn"))],
     ids=["threads", "processes"],
 )
+@pytest.mark.slow
 def test_an_executor_serves_every_stage_and_is_left_running(make, tmp_path, monkeypatch):
     stages, served = [""], set()
     monkeypatch.setattr(Progress, "update", lambda _, text, left: stages.append(text.split(",")[0]))
@@ -238,7 +240,7 @@ def test_blas_threads_change_no_value_and_are_given_back():
 BUSY_PARENTS = {
     "estimate": "model = nsmc.Model(stall, nsmc.UnitCube(abs, 1))\n"
     "nsmc.estimate_evidence(model, seed=1, workers=2)",
-    "replicates": "from nsmc_lib.batch.repeats import _POOLS, _locally\n"
+    "replicates": "from nsmc_lib.harness.replicates.repeats import _POOLS, _locally\n"
     "with _locally(2): list(_POOLS[2].map(stall, range(2)))",
 }
 STALL = """
@@ -253,6 +255,7 @@ def stall(x):
 
 
 @pytest.mark.parametrize(("work", "ending"), [("estimate", "kill"), ("replicates", "terminate")])
+@pytest.mark.slow
 def test_workers_end_when_their_parent_does(work, ending):
     command = [sys.executable, "-c", STALL + BUSY_PARENTS[work]]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as parent:
@@ -298,6 +301,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The dev extra installs MPI only on Linux")
+@pytest.mark.slow
 def test_two_mpi_workers_get_the_model_once_each_and_change_nothing(tmp_path):
     (script := tmp_path / "script.py").write_text(UNDER_MPI)
     mpiexec = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-n", "3"]

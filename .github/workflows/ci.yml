@@ -31,7 +31,7 @@ jobs:
           name: book
           path: site
           if-no-files-found: error
-      - run: make test
+      - run: make test-all
         env:
           BUILT_BOOK: site
 

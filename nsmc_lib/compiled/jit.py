@@ -17,6 +17,7 @@ Which decorator to use:
 
 import functools
 import hashlib
+import re
 import types
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "ar
 # Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
 # function may not allocate, and pays for no reference counts.
 INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
+_DECORATED = re.compile(rb"@(compiled|jitable|out_of_line|overridable|strict_math|vectorised)")
 _method_names: set[str] = set()
 
 
@@ -43,7 +45,7 @@ def _source_hash() -> str:
     package, digest = here.parents[__package__.count(".") - 1], hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         source = path.read_bytes()
-        if path.parent == here or f"{__name__} import".encode() in source:
+        if path.parent == here or _DECORATED.search(source):
             digest.update(source)
     return digest.hexdigest()[:10]
 

@@ -1,6 +1,13 @@
-"""`estimate_evidence`: the unbiased estimator, its error and its result.
+"""`estimate_evidence`, which this project adds. No other part of the library imports it.
 
-Unbiasedness rests on `runs`, `proposal`, `constant` and `coordinates`, and on the means taken in
-`combination` and `extension`. Whatever is in `explore/` may change the cost and the error, but
-never the mean.
+    design = explore(...)            # explore/: heuristics, which set the cost and the error
+    runs = final_runs(design, ...)   # core/: unbiased for Z, whatever the design
+    estimate = judge(design, runs)   # judge/: the error and the warnings
+
+`procedure` calls these three. Beside them, `start/` reads a reader's start, `calls/` counts, shares
+out and records the likelihood calls, and `storage/` writes and reads what a later run goes on from.
 """
+
+from nsmc_lib.evidence.bayes_factors import compare_models
+from nsmc_lib.evidence.estimate import Estimate
+from nsmc_lib.evidence.procedure import estimate_evidence

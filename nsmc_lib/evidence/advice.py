@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.model import Model, sorted_parameters
+from nsmc_lib.evidence.start.cube import interchangeable
+from nsmc_lib.model import Model, space_of
 
 # Beyond this many parameters, the fewest chains that span them would not fit in memory.
 MOST_PARAMETERS = 1000
@@ -25,6 +26,11 @@ def check_dimension(ndim: int) -> None:
             f"suits a few dozen and can't hold over {MOST_PARAMETERS:,}. Integrate out the latent "
             "ones, or use a sampler that takes gradients."
         )
+
+
+def sorted_parameters(model: Model) -> int:
+    """How many of a `UnitCube`'s coordinates its transform sorts: the largest such group, or 0."""
+    return max(map(len, interchangeable(space_of(model))), default=0)
 
 
 def about_sorting(model: Model) -> str | None:

@@ -5,33 +5,82 @@ import json
 import math
 import os
 import warnings
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nsmc_lib import checks
+from nsmc_lib import _moved, checks
 from nsmc_lib.evidence import plots
+from nsmc_lib.evidence.calls.checkpoint import Packed
 from nsmc_lib.evidence.error_of_means import mean_errors
 from nsmc_lib.samplers import posterior
-from nsmc_lib.system.files import write_atomically
+from nsmc_lib.system import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "nsmc_lib.Estimate"
+_PUBLIC_FIELDS = """
+    log_evidence log_evidence_error n_evaluations warnings names samples weights run_log_evidences
+    levels log_prior_masses shell_shares importance_share effective_sample_size periods
+    log_likelihoods search
+""".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """An evidence, its standard error, and a weighted sample of the posterior.
+    """What `estimate_evidence` returns: the evidence, its error, and a sample of the posterior.
 
-    `levels` holds the T log thresholds. `log_prior_masses` and `shell_shares` have T + 1 entries:
-    the prior mass above the start of each shell, and its share of Z. `importance_share` of Z came
-    from importance sampling, and the rest from NS-SMC. `periods` has the two ends of each angle.
+    Attributes
+    ----------
+    log_evidence : float
+        The log of an unbiased estimate of Z.
+    log_evidence_error : float
+        Its standard error. It is infinite if the budget ran out before the posterior was found.
+    n_evaluations : int
+        The likelihood calls, in all stages.
+    warnings : tuple of str
+        Reasons not to trust the result.
+    names : tuple of str
+        The parameters, in the order of the columns of `samples`.
+    samples : array of shape (n, d)
+        Weighted draws from the posterior: up to about 40,000, and as many more for each extension.
+    weights : array of shape (n,)
+        Their weights, which sum to 1.
+    run_log_evidences : array
+        log Z from each final run.
+    levels : array
+        The T thresholds on log L.
+    log_prior_masses : array
+        For each of the T + 1 shells between thresholds, the log prior mass above its start.
+    shell_shares : array
+        Each shell's share of Z.
+    importance_share : float
+        The share of Z that importance sampling carried. NS-SMC carried the rest.
+    effective_sample_size : float
+        How many independent draws the sample is worth.
+    periods : dict
+        The two ends of each angle, by name.
+    log_likelihoods : array of shape (n,)
+        log L at each sample.
+    search : str
+        How wide the search for modes was, and what it found.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> estimate = nsmc.estimate_evidence(model, seed=1, budget=20_000)
+    >>> estimate.summary()["sd"].round(1).to_dict()
+    {'x0': 0.6, 'x1': 0.6}
+    >>> estimate.save("estimate.npz")
+    >>> nsmc.Estimate.load("estimate.npz").log_evidence == estimate.log_evidence
+    True
     """
 
     log_evidence: float
@@ -52,9 +101,14 @@ class Estimate:
     search: str = ""
     # Samples with different labels here are independent.
     _families: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    # What `start=` goes on from, as `evidence.state` packs it.
-    _handover: Any = None
-    _handover_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # Those of the warnings which say that the number may be wrong, and not just incomplete.
+    _faults: tuple[str, ...] = ()
+    # What `start=` goes on from, as `storage.state` packs it.
+    _design: Any = None
+    _design_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(type(self)(**_upgraded(state))))
 
     @property
     def information_gain(self) -> float:
@@ -100,11 +154,35 @@ class Estimate:
         return posterior.unwrapped(self.samples, self.weights, self.names, self.periods)
 
     def draws(self, n: int = 4000, *, seed: checks.Seed = 0) -> np.ndarray:
-        """n posterior draws of equal weight, in random order: shape (n, d)."""
+        """Posterior draws of equal weight, in random order.
+
+        Parameters
+        ----------
+        n : int
+            How many. Beyond the effective size of the sample, more only repeat its points.
+        seed : int
+            Of the resampling.
+
+        Returns
+        -------
+        array of shape (n, d)
+            A draw in each row.
+        """
         return posterior.equal_draws(self.samples, self.weights, n, seed)
 
     def plot_corner(self, names: list[str] | None = None) -> "Figure":
-        """The marginals of the named parameters, or of all, singly and in pairs. Needs corner."""
+        """The marginals, singly and in pairs, with contours that hold 68% and 95%.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            The parameters to show. By default, all.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It is drawn by the package corner, of the `posterior` extra.
+        """
         names = list(self.names) if names is None else [names] if isinstance(names, str) else names
         columns = [self.names.index(checks.choice("A name", name, self.names)) for name in names]
         return plots.corner(self._unwrapped()[:, columns], self.weights, names)
@@ -114,7 +192,23 @@ class Estimate:
         return plots.diagnostics(self.log_prior_masses, self.levels, self.shell_shares)
 
     def to_arviz(self, n: int = 4000, *, seed: checks.Seed = 0) -> Any:
-        """`draws` as one chain of ArviZ's posterior group. Its attributes hold the rest."""
+        """Equal-weight draws as one chain for ArviZ, which is in the `posterior` extra.
+
+        A parameter called `chain` or `draw` gains an underscore, and / becomes a division sign.
+
+        Parameters
+        ----------
+        n : int
+            How many draws. If that is over `effective_sample_size` there is a warning, since ArviZ
+            can't tell that they repeat.
+        seed : int
+            Of the resampling.
+
+        Returns
+        -------
+        arviz.InferenceData, or a DataTree in ArviZ 1.x
+            Its `posterior.attrs` hold the evidence, the error, the warnings and the effective size.
+        """
         arviz = plots.optional("arviz")
         # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
         names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
@@ -144,8 +238,16 @@ class Estimate:
         return data
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a NumPy archive, without pickle, to exactly this path."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        """Write a NumPy archive, without pickle, which every later release will open.
+
+        Parameters
+        ----------
+        path : path
+            The file, to which no suffix is added.
+        """
+        values = {name: getattr(self, name) for name in _PUBLIC_FIELDS}
+        values |= {"_families": self._families, "_faults": self._faults}
+        values |= {"_design": self._design, "_design_numbers": self._design_numbers}
         arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
         header = {"kind": _KIND, "format": FORMAT}
         header |= {name: value for name, value in values.items() if name not in arrays}
@@ -155,24 +257,45 @@ class Estimate:
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Estimate":
-        """Read what `save` wrote, in this release or any earlier one."""
+        """Read what `save` wrote, in this release or any earlier one.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+
+        Returns
+        -------
+        Estimate
+            What an older format lacks is empty or NaN.
+        """
         content = Path(path).expanduser().read_bytes()
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as file:
                 values = dict(file)
             values |= json.loads(values.pop("header").item())
             if values.pop("kind") == _KIND and values.pop("format") <= FORMAT:
-                values |= {key: tuple(values[key]) for key in ("names", "warnings")}
-                values["periods"] = {k: tuple(v) for k, v in values.get("periods", {}).items()}
-                return cls(**values)
+                return cls(**_upgraded(values))
         except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
             raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error
         raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade to read it")
 
 
-def handover_of(estimate: Estimate) -> tuple[Any, np.ndarray] | None:
+def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of an Estimate, from the file or the pickle of any release."""
+    values = {_moved.NAMES.get(name, name): value for name, value in stored.items()}
+    values.setdefault("_faults", [text for text in values["warnings"] if "trusted" in text])
+    values["periods"] = {name: tuple(ends) for name, ends in values.get("periods", {}).items()}
+    return values | {name: tuple(values[name]) for name in ("names", "warnings", "_faults")}
+
+
+def design_in(estimate: Estimate) -> Packed | None:
     """None if it was saved in a format that has none."""
-    return (estimate._handover, estimate._handover_numbers) if estimate._handover else None
+    return Packed(estimate._design, estimate._design_numbers) if estimate._design else None
+
+
+def faults_in(estimate: Estimate) -> tuple[str, ...]:
+    return estimate._faults
 
 
 def families_of(estimate: Estimate) -> np.ndarray:

@@ -14,22 +14,33 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.evidence import advice, extension, state
+from nsmc_lib.evidence import advice
 from nsmc_lib.evidence.calls.checkpoint import Checkpoint
 from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.calls.fingerprint import BEST_CALLS, Fingerprint
 from nsmc_lib.evidence.calls.workers import Workers
-from nsmc_lib.evidence.combination import combine
-from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.evidence.estimate import Estimate, handover_of
-from nsmc_lib.evidence.explore.exploration import DONE, Exploration
-from nsmc_lib.evidence.explore.planning import check_cost, plan_runs
-from nsmc_lib.evidence.explore.warm import WarmExploration
-from nsmc_lib.evidence.runs import Runs
-from nsmc_lib.evidence.start import placed, rows_of
-from nsmc_lib.model import Model, check_prior, full_rank_space, space_of
-from nsmc_lib.model.space import Space
-from nsmc_lib.system.progress import Progress
+from nsmc_lib.evidence.core import Coordinates, Effort
+from nsmc_lib.evidence.core.final_runs import final_runs
+from nsmc_lib.evidence.estimate import Estimate, design_in
+from nsmc_lib.evidence.explore import settings
+from nsmc_lib.evidence.explore.findings import Findings, Request
+from nsmc_lib.evidence.explore.planning import check_cost
+from nsmc_lib.evidence.explore.stages import explore
+from nsmc_lib.evidence.judge.extension import extended
+from nsmc_lib.evidence.judge.report import judge
+from nsmc_lib.evidence.start.rows import rows_of
+from nsmc_lib.evidence.storage.state import (
+    State,
+    read_design,
+    read_state,
+    write_design,
+    write_state,
+)
+from nsmc_lib.model import Model, SamplingSpace, check_prior, full_rank_space, space_of
+from nsmc_lib.system import Progress
 
+# Recognising an earlier estimate's model takes this share of the budget, within those bounds.
+CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.02, 16, 200
 DEFAULT_ERROR = 0.1
 
 
@@ -44,25 +55,75 @@ def estimate_evidence(
     checkpoint: str | os.PathLike | None = None,
     start: Any = None,
 ) -> Estimate:
-    """The evidence of `model`, as the mean of independent runs, each unbiased for Z.
+    """The evidence of a model, with no tuning. The estimate of Z is unbiased.
 
-    In a run, importance sampling takes the part of Z that a fitted proposal covers, and NS-SMC
-    the rest. `target_error` is the standard error wanted in log Z: 0.1, unless `budget` is given.
-    `budget` is the most likelihood calls to make. Given both, the cheaper applies. `workers`, a
-    number of processes or an executor, never changes the result. By default `progress` is shown
-    in a terminal or a notebook. Given the path of a `checkpoint`, the same call resumes.
+    It first explores the posterior and fits a proposal to it. In the final runs, importance
+    sampling then takes the part of Z that the proposal covers, and NS-SMC takes the rest. It suits
+    up to a few dozen parameters. Below, d is their number.
 
-    `start` is posterior draws (rows, or a dict by name), a few good points such as a best fit, or
-    an earlier `Estimate` of this model, which the new calls then refine.
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness.
+    target_error : float, optional
+        The largest standard error wanted in log Z: 0.1 if there is no `budget`. The result is often
+        far better, since the search for modes is the same for any target.
+    budget : int, optional
+        The most likelihood calls, in all stages. Given a target too, the cheaper applies. It must
+        be at least 900 and 120 d, or 100 from draws or an estimate. Too low a budget widens the
+        error and may miss a mode, and a warning says so.
+    workers : int or concurrent.futures.Executor
+        Processes that share the calls. They never change the result.
+    progress : bool, optional
+        Whether to show the stage, the calls so far and the time left. By default a terminal or a
+        notebook does. A run that will take over ten minutes says so in any case.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption.
+    start : optional
+        What you already know of the posterior. It saves calls, and can't bias Z. One of:
+
+        - Posterior draws, to which the first proposal is fitted. Give an array with the parameters
+          on its last axis, or a dict, DataFrame or ArviZ trace that has them by name. They are in
+          the likelihood's own terms, even for a `UnitCube`. Up to 4,000 are used.
+        - Fewer than 10 + 3 d distinct points, such as a best fit, from which the search climbs.
+        - An earlier `Estimate` of this model. The new calls refine it, and its runs still count,
+          whatever the seed. `budget` and `n_evaluations` count only the new calls.
+
+        Up to 100 (d + 2) calls then go to the estimate alone. Only beyond that is there any search
+        for a mode that the start lacks.
+
+    Returns
+    -------
+    Estimate
+        Each of its `warnings` is also given as a `RuntimeWarning`.
+
+    Raises
+    ------
+    ModelError
+        If the likelihood or the prior fails, or there are over 1,000 parameters.
+    ConvergenceError
+        If the evidence seems infinite, or no final run came near the posterior.
+    ValueError
+        If a setting is out of range, or the start or the checkpoint is of another model.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> estimate = nsmc.estimate_evidence(model, seed=1, budget=20_000)
+    >>> round(estimate.log_evidence, 1)  # the truth is -1.099
+    -1.1
     """
     advice.check_dimension(space_of(model).ndim)
     target_error, budget = _checked(target_error, budget)
     rng = checks.generator(seed)
     check_prior(model)
     space = full_rank_space(model)
-    old = start if isinstance(start, Estimate) and handover_of(start) else None
     rows = None if start is None else rows_of(start, space)
-    settings = {
+    arguments = {
         "seed": int(copy.deepcopy(rng).integers(2**63)),
         "list of names": model.names,
         "budget": budget,
@@ -79,29 +140,14 @@ def estimate_evidence(
         stack.callback(pool.close)
         record = None
         if checkpoint is not None:
-            record = Checkpoint(checkpoint, settings, space, pool.evaluate, line.notice)
+            record = Checkpoint(checkpoint, arguments, space, pool.evaluate, line.notice)
         calls = Calls(budget or math.inf, pool, record, line)
         calls.expected = math.inf if target_error else calls.budget
 
-        if record and record.state:
-            explored, runs, calls.expected, words = state.unpack(record.state, space, calls)
-            rng = state.generator(words)
-        else:
-            explored, rng = _beginning(space, calls, target_error, rows, old, rng)
-            runs = None
-        while not (runs and runs.is_done):
-            if runs:
-                runs.advance(explored, rng)
-            elif explored.stage == DONE:
-                runs = Runs.planned(explored, plan_runs(explored, target_error, rng))
-            else:
-                explored.advance(rng)
-            ends_a_stage = not runs or len(runs.drawn) in (0, runs.sizes.n_runs)
-            if record and (ends_a_stage or record.is_due(calls.count)):
-                whole = explored, runs, calls.expected, state.words(rng)
-                record.save(state.pack(whole), calls.count)
-        estimate = _result(explored, runs, old, rng)
-
+        is_format_1 = record and record.began_in_format == 1
+        chosen = settings.FORMAT_1 if is_format_1 else settings.DEFAULTS
+        request = Request(calls, rng, target_error, rows, settings=chosen)
+        estimate = _estimate(space, request, start if isinstance(start, Estimate) else None, record)
     doubts = (*estimate.warnings, *advice.about_target(estimate.log_evidence_error, target_error))
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
@@ -119,49 +165,66 @@ def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
     return target_error, budget
 
 
-def _beginning(
-    space: Space,
-    calls: Calls,
-    target_error: float | None,
-    rows: np.ndarray | None,
-    old: Estimate | None,
-    rng: np.random.Generator,
-) -> tuple[Exploration, np.random.Generator]:
-    explored: Exploration
-    if old:
-        earlier = extension.taken_over(old, space, calls)
-        rng = _own_stream(rng, earlier.generation)
-        explored = WarmExploration(earlier.coordinates, target_error, earlier=earlier)
-        explored.effort = earlier.effort
-    elif rows is not None:
-        rng = _own_stream(rng, 0)
-        coordinates, z = placed(rows, space, calls, rng)
-        explored = WarmExploration(coordinates, target_error, start=z)
-    else:
-        explored = Exploration(Coordinates(space, calls), target_error)
-    if calls.budget < (least := explored.smallest_budget):
-        raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
-    explored.effort = explored.effort.plus(budget=calls.budget)
-    if old:
-        extension.check_same_model(earlier, calls)
-    return explored, rng
-
-
-def _own_stream(rng: np.random.Generator, generation: int) -> np.random.Generator:
-    """The same seed may have made the start, from which these runs must be independent."""
-    return checks.generator(np.random.SeedSequence([int(rng.integers(2**63)), generation]))
-
-
-def _result(
-    explored: Exploration, runs: Runs, old: Estimate | None, rng: np.random.Generator
+def _estimate(
+    model: SamplingSpace, request: Request, old: Estimate | None, record: Checkpoint | None
 ) -> Estimate:
-    estimate, earlier, weight = (
-        combine(explored, runs, rng),
-        getattr(explored, "earlier", None),
-        0.0,
+    calls, fingerprint = request.calls, None
+    if packed := old and design_in(old):
+        try:
+            earlier, fingerprint = read_design(packed, model, calls)
+        except IndexError:  # an angle's coordinate is not among the old ones
+            raise _another_model("prior") from None
+        request = request._replace(earlier=earlier)
+    if record and record.state:
+        state = read_state(record.state, model, request)
+    else:
+        state = _first_state(model, request, fingerprint)
+
+    def save(*, only_if_due: bool = False) -> None:
+        if record and (not only_if_due or record.is_due(calls.count)):
+            record.save(write_state(state), calls.count)
+
+    if isinstance(state.search, Findings):
+        state.search = explore(state.search, request._replace(rng=state.rng), save)
+        save()
+    design, runs = state.search, state.runs
+    final_runs(design, calls, state.rng, runs, lambda: save(only_if_due=bool(runs.drawn)))
+    save()
+    estimate = judge(design, runs, calls.count, state.rng)
+
+    estimate = extended(old, estimate, design) if old else estimate
+    packed = write_design(design, runs)
+    return replace(estimate, _design=packed.tree, _design_numbers=packed.numbers)
+
+
+def _first_state(model: SamplingSpace, request: Request, fingerprint: Fingerprint | None) -> State:
+    calls, earlier, rng = request.calls, request.earlier, request.rng
+    if (
+        request.has_start
+    ):  # the same seed may have made it, and these runs must be independent of it
+        entropy = [int(rng.integers(2**63)), earlier.generation if earlier else 0]
+        rng = checks.generator(np.random.SeedSequence(entropy))
+    if fingerprint:
+        _check_same_model(model, fingerprint, calls)
+    coordinates = earlier.coordinates if earlier else Coordinates(model, calls.evaluate)
+    effort = (earlier.effort if earlier else Effort()).plus(budget=calls.budget)
+    return State(Findings(coordinates, effort=effort), rng)
+
+
+def _check_same_model(model: SamplingSpace, fingerprint: Fingerprint, calls: Calls) -> None:
+    n = int(np.clip(CHECK_SHARE * calls.budget, FEWEST_CHECKS, MOST_CHECKS))
+
+    def evaluate(x: np.ndarray) -> np.ndarray:
+        """Always n calls, so that the old runs can't affect the size of the new ones."""
+        return calls.evaluate(x[:, np.arange(n) % x.shape[1]])[: x.shape[1]]
+
+    calls.stage, n_random = "Checking the earlier estimate", 2 * (n - BEST_CALLS) // 3
+    if part := fingerprint.difference(model, evaluate, n_random):
+        raise _another_model(part)
+
+
+def _another_model(part: str) -> ValueError:
+    return ValueError(
+        f"start is an estimate of another model: its {part} differs. To let it only shape the "
+        "proposal, pass start=estimate.draws()."
     )
-    if old and earlier:
-        weight = extension.earlier_weight(earlier, explored, runs)
-        estimate = extension.pooled_estimate(old, estimate, weight)
-    tree, values = state.pack(extension.handover(explored, runs, earlier, weight))
-    return replace(estimate, _handover=tree, _handover_numbers=values)

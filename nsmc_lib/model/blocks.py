@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from nsmc_lib import _moved
 from nsmc_lib.checks import ModelError
 from nsmc_lib.model.counts import Counts
 
@@ -40,9 +41,11 @@ class Block:
     from_scores: Map | None = None  # None if there is no quick and accurate quantile function
     values: Map = unchanged  # the coordinates, as the likelihood sees them
     is_normalised: bool = True
-    natural: "Block | None" = None  # the same prior, with the values as its coordinates
+    in_parameters: "Block | None" = None  # the same prior, with `values` as its coordinates
     full_rank: "Block | None" = None  # and in its free coordinates, if it lies in a plane
     coordinates: Map | None = None  # undoes `values`, if that does not act on each entry alone
+
+    __setstate__ = _moved.set_state
 
 
 def repeated(block: Block, times: int) -> Block:
@@ -70,8 +73,8 @@ def _through_scores(width: int, values: Map, log_density: Map) -> Block:
     def sample(rng: np.random.Generator, n: int) -> np.ndarray:
         return values(rng.standard_normal((n, width)))
 
-    natural = Block(values(np.zeros((1, width))).shape[1], sample, log_density)
-    return replace(standard_normal(width, values), natural=natural)
+    in_parameters = Block(values(np.zeros((1, width))).shape[1], sample, log_density)
+    return replace(standard_normal(width, values), in_parameters=in_parameters)
 
 
 def _fixed(value: float) -> Block:
@@ -226,8 +229,8 @@ def _with_full_rank(given: Any, block: Block) -> Block:
         is_on = (np.abs(values(z) - x) <= _OFF_PLANE * (sd + np.abs(x - mean))).all(axis=1)
         return np.where(is_on, free.log_density(z), -np.inf)
 
-    natural = Block(block.width, lambda rng, n: values(free.sample(rng, n)), log_density)
-    flat = replace(free, values=values, natural=natural, coordinates=coordinates)
+    in_parameters = Block(block.width, lambda rng, n: values(free.sample(rng, n)), log_density)
+    flat = replace(free, values=values, in_parameters=in_parameters, coordinates=coordinates)
     # SciPy's singular t has the wrong exponent, and its normal can reject its own draws.
     draws = block.sample(np.random.default_rng(0), 1000)
     is_usable = not is_t and np.all(block.log_density(draws) > -np.inf)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nsmc_lib.compiled.jit import vectorised
+from nsmc_lib.compiled import vectorised
 
 LogPmf = Callable[[np.ndarray], np.ndarray]
 # A table holds each value this near to its centre or to an end. Further out a cell is wider, by

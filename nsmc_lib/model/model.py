@@ -8,21 +8,50 @@ import numpy as np
 
 from nsmc_lib.checks import ModelError
 from nsmc_lib.model.blocks import Block, unchanged, uniform
-from nsmc_lib.model.cube import interchangeable
+from nsmc_lib.model.parameterisations import Parameterisations
 from nsmc_lib.model.periodic import circles_of
 from nsmc_lib.model.prior import Prior, ScipyPrior, UnitCube
 from nsmc_lib.model.python_density import PythonDensity
-from nsmc_lib.model.space import Density, Sample, Space, columns_from
-from nsmc_lib.model.spaces import Spaces
+from nsmc_lib.model.space import Density, Sample, SamplingSpace, columns_from
 
 
 class Model:
-    """A prior and a likelihood.
+    """A Bayesian model: a likelihood and a prior.
 
-    `log_likelihood` takes one point, shape (d,), or with `vectorized=True` maps shape (n, d) to
-    shape (n,). `prior` is a frozen SciPy distribution, a list of them, a dict of them (which
-    names the parameters), a `Prior` or a `UnitCube`. `names` names the parameters of any prior,
-    and `periodic` lists those that are angles.
+    Parameters
+    ----------
+    log_likelihood : callable
+        Takes one point, an array of shape (d,), and returns log L. Return -inf where L is zero.
+        Keep its constant terms, since they are part of the evidence.
+    prior : dict, list, SciPy distribution, Prior or UnitCube
+        A dict of frozen SciPy distributions gives independent parameters, and names them. A list or
+        a single one also serves, and a number fixes a parameter.
+    vectorized : bool
+        If True, `log_likelihood` maps shape (n, d) to shape (n,), which is much faster. The
+        transform of a `UnitCube` is then given shape (n, d) too.
+    names : list of str, optional
+        Of the parameters. By default the dict's keys, or x0, x1 and so on.
+    periodic : list of str
+        The names of those that are angles, whose prior's two ends are the same point.
+
+    Attributes
+    ----------
+    ndim : int
+        The number of coordinates that a sampler moves.
+
+    Raises
+    ------
+    ModelError
+        If the prior is unusable. The likelihood is not called until a sampler runs.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> def log_likelihood(p):
+    ...     return stats.norm.logpdf([1.2, 0.7, 1.9], p[0], p[1]).sum()
+    >>> nsmc.Model(log_likelihood, {"mean": stats.norm(0, 5), "sd": stats.expon()}).names
+    ('mean', 'sd')
     """
 
     def __init__(
@@ -49,14 +78,14 @@ class Model:
         self.names = tuple(map(str, names))
         if len(self.names) != n_names or len(set(self.names)) != n_names:
             raise ModelError(f"names must be {n_names} different names, not {self.names}")
-        space = Space(self.ndim, self.names, prior.sample, density, density.to_parameters)
+        space = SamplingSpace(self.ndim, self.names, prior.sample, density, density.to_parameters)
         space.log_prior_of_draws(x)
         circles = circles_of(space, periodic, x)
         space = replace(space, blocks=_blocks_of(prior, space), circles=circles)
-        self._spaces = Spaces(space, self, prior)
+        self._spaces = Parameterisations(space, self, prior)
 
 
-def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Block, ...]:
+def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: SamplingSpace) -> tuple[Block, ...]:
     if isinstance(prior, ScipyPrior):
         return prior.blocks
     if isinstance(prior, UnitCube):
@@ -68,20 +97,20 @@ def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: Space) -> tuple[Bloc
     return (Block(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
 
 
-def space_of(model: Model | Space, natural: bool = False) -> Space:
+def space_of(model: Model | SamplingSpace, in_parameters: bool = False) -> SamplingSpace:
     """The library's way into a model.
 
-    If `natural`, points are in the terms that the likelihood sees, but for those of a `UnitCube`.
+    If `in_parameters`, points are as the likelihood sees them, except for a `UnitCube`.
     """
-    return _spaces_of(model).natural if natural else _spaces_of(model).own
+    return _spaces_of(model).in_parameters if in_parameters else _spaces_of(model).default
 
 
-def full_rank_space(model: Model | Space) -> Space:
+def full_rank_space(model: Model | SamplingSpace) -> SamplingSpace:
     """A space in which the prior has a density: one of lower rank keeps its free coordinates."""
     return _spaces_of(model).full_rank
 
 
-def check_prior(model: Model | Space) -> None:
+def check_prior(model: Model | SamplingSpace) -> None:
     """Refuse a `Prior` whose draws and density disagree. This takes no likelihood call."""
     if fault := _spaces_of(model).fault:
         raise ModelError(
@@ -93,15 +122,10 @@ def check_prior(model: Model | Space) -> None:
         )
 
 
-def sorted_parameters(model: Model | Space) -> int:
-    """How many of a `UnitCube`'s coordinates its transform sorts: the largest such group, or 0."""
-    return max(map(len, interchangeable(space_of(model))), default=0)
-
-
-def _spaces_of(model: Model | Space) -> Spaces:
-    if not isinstance(model, Model | Space):
+def _spaces_of(model: Model | SamplingSpace) -> Parameterisations:
+    if not isinstance(model, Model | SamplingSpace):
         raise TypeError(f"model must be an nsmc_lib.Model, not {type(model).__name__}")
-    return model._spaces if isinstance(model, Model) else Spaces(model)
+    return model._spaces if isinstance(model, Model) else Parameterisations(model)
 
 
 class CompiledModel(Model):
@@ -127,5 +151,5 @@ class CompiledModel(Model):
         self.prior = Prior(sample, log_prior)
         super().__init__(log_likelihood, self.prior, vectorized=True, names=names)
         block = Block(self.ndim, sample, log_prior)
-        space = replace(self._spaces.own, density=density, shortcut=shortcut, blocks=(block,))
-        self._spaces = Spaces(space)
+        space = replace(self._spaces.default, density=density, shortcut=shortcut, blocks=(block,))
+        self._spaces = Parameterisations(space)

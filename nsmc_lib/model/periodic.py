@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsmc_lib.checks import ModelError
-from nsmc_lib.model.space import Circle, Space
+from nsmc_lib.model.space import Circle, SamplingSpace
 
 
-def circles_of(space: Space, names: Sequence[str], draws: np.ndarray) -> tuple[Circle, ...]:
+def circles_of(space: SamplingSpace, names: Sequence[str], draws: np.ndarray) -> tuple[Circle, ...]:
     """Found by probing around `draws` of the prior, so that every kind of prior serves."""
     names = [names] if isinstance(names, str) else [] if names is None else list(names)
     if unknown := [name for name in names if name not in space.names]:
@@ -16,7 +16,7 @@ def circles_of(space: Space, names: Sequence[str], draws: np.ndarray) -> tuple[C
     return tuple(_circle(space, name, draws) for name in dict.fromkeys(names))
 
 
-def _circle(space: Space, name: str, draws: np.ndarray) -> Circle:
+def _circle(space: SamplingSpace, name: str, draws: np.ndarray) -> Circle:
     def values(j: int, positions: Sequence[float]) -> np.ndarray:
         x = np.repeat(draws[:, :1], len(positions), axis=1)
         x[j] = positions
@@ -33,7 +33,7 @@ def _circle(space: Space, name: str, draws: np.ndarray) -> Circle:
     return Circle(name, (first, last), movers[0], *ends)
 
 
-def _end_of_support(space: Space, draws: np.ndarray, j: int, sign: int) -> float:
+def _end_of_support(space: SamplingSpace, draws: np.ndarray, j: int, sign: int) -> float:
     def is_inside(position: float) -> bool:
         x = draws[:, :1].copy()
         x[j] = position

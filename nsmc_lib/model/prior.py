@@ -13,7 +13,29 @@ from nsmc_lib.model.blocks import Block, block_of, unchanged
 
 @dataclass(frozen=True)
 class Prior:
-    """`sample(rng, n)` gives shape (n, d); `log_density` maps shape (n, d) to shape (n,)."""
+    """A prior given by its draws and its density, for one that SciPy does not have.
+
+    The two must describe one law, and a run raises `ModelError` if it sees them disagree.
+
+    Parameters
+    ----------
+    sample : callable
+        `sample(rng, n)` returns n independent draws, shape (n, d), using only the NumPy generator
+        `rng`.
+    log_density : callable
+        Maps shape (n, d) to shape (n,), with -inf outside the support. It need not be normalised.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import nsmc_lib as nsmc
+    >>> ordered = nsmc.Prior(
+    ...     lambda rng, n: np.sort(rng.standard_normal((n, 2))),
+    ...     lambda x: np.where(x[:, 0] < x[:, 1], -(x**2).sum(axis=1) / 2, -np.inf),
+    ... )
+    >>> nsmc.Model(lambda x: -x @ x, ordered, names=["low", "high"]).ndim
+    2
+    """
 
     sample: Callable[[np.random.Generator, int], np.ndarray]
     log_density: Callable[[np.ndarray], np.ndarray]
@@ -21,7 +43,23 @@ class Prior:
 
 @dataclass(frozen=True)
 class UnitCube:
-    """The law of `transform(u)`, with u uniform on the unit cube of `ndim` dimensions."""
+    """A prior given as a transform of the unit cube, as dynesty and UltraNest take it.
+
+    Parameters
+    ----------
+    transform : callable
+        Maps a point u of the cube, shape (ndim,), to the parameters. It may return more values
+        than it takes. If the `Model` has `vectorized=True`, it is given shape (n, ndim).
+    ndim : int
+        The dimension of the cube.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> box = nsmc.UnitCube(lambda u: 20 * u - 10, 3)
+    >>> nsmc.Model(lambda x: -x @ x, box).names
+    ('x0', 'x1', 'x2')
+    """
 
     transform: Callable[[np.ndarray], np.ndarray]
     ndim: int
@@ -30,9 +68,11 @@ class UnitCube:
         object.__setattr__(self, "ndim", checks.count("ndim", self.ndim, 1))
 
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """n uniform points of the cube, from the generator `rng`, before the transform."""
         return rng.random((n, self.ndim))
 
     def log_density(self, u: np.ndarray) -> np.ndarray:
+        """0 for each row of `u` that is inside the cube, and -inf for the others."""
         return np.where(((u > 0) & (u < 1)).all(axis=1), 0.0, -np.inf)
 
 
@@ -81,7 +121,7 @@ class ScipyPrior(Product):
             )
         names: list[str] = []
         for name, block in zip(distributions, self.blocks, strict=True):
-            n = (block.natural or block).width
+            n = (block.in_parameters or block).width
             names += [f"{name}[{j}]" for j in range(n)] if n > 1 else [str(name)]
         self.names = tuple(names) if named else None
 

@@ -1,15 +1,18 @@
 """A model as the samplers see it. Points are columns, and come before any prior transform."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from nsmc_lib import _moved
 from nsmc_lib.checks import ModelError
-from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.compiled import Particles
 from nsmc_lib.model.blocks import Block, unchanged
 
+__getattr__ = functools.partial(_moved.renamed, __name__)
 Sample = Callable[[np.random.Generator, int], np.ndarray]
 
 
@@ -33,7 +36,7 @@ class Circle(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Space:
+class SamplingSpace:
     ndim: int
     names: tuple[str, ...]
     sample: Sample  # of the prior, as rows

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.jit import strict_math
+from nsmc_lib.compiled import strict_math
 from nsmc_lib.model import Model
-from nsmc_lib.result import Result
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
+from nsmc_lib.samplers.result import Result
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
@@ -29,13 +29,62 @@ def ans_smc(
     epsilon: float = 1e-5,
     stop_above: float = math.inf,
 ) -> Result:
-    """ANS-SMC with N = `n_particles` and r = `n_steps` MCMC steps a level.
+    """Adaptive NS-SMC (Algorithm 3), which chooses its thresholds and kernels as it goes.
 
-    A fraction `alpha` survives each threshold. The run ends once the share of Z estimated to lie
-    ahead is at most `epsilon`, or once a log threshold exceeds `stop_above`. With `waste_free`,
-    every state of the N chains joins the next population, at no further evaluations.
+    Adapting biases its estimate of Z. So use it as a pilot, and report `ns_smc` on its schedule.
+
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    n_particles : int
+        N, the size of the population. With too few, modes are lost, and a kernel that is fitted to
+        the particles can bias log Z by several units.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness.
+    n_steps : int, optional
+        MCMC steps in a move: by default twice the number of parameters, and at least 10. With too
+        few, particles stay near their ancestors, and log Z is biased and noisy.
+    kernel : optional
+        The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis`,
+        `Transition` or `Independence`.
+    resampling : {"multinomial", "stratified"}
+        Stratified resampling adds less noise, but makes the error bar approximate.
+    waste_free : bool
+        Keep every state of each particle's MCMC chain, and not only the last. It costs no calls.
+    alpha : float
+        The share of the particles that survives each threshold. Lower means fewer levels, with
+        fewer survivors to fit the kernel to.
+    epsilon : float
+        Stop once at most this share of Z seems to lie above the threshold. A larger value saves
+        calls, and may stop short of a narrow spike. It may be 0 if `stop_above` is set.
+    stop_above : float
+        Also stop once a threshold on log L exceeds this.
+
+    Returns
+    -------
+    Result
+        With the `schedule` for `ns_smc`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the particles collapse, or the evidence seems infinite.
+    ModelError
+        If the likelihood fails, or is zero at every point tried.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> pilot = nsmc.ans_smc(model, 2000, seed=1)
+    >>> round(pilot.log_evidence)  # the truth is -1.099
+    -1
     """
-    run = Run(model, n_particles, seed, n_steps, resampling, waste_free, natural=is_custom(kernel))
+    run = Run(
+        model, n_particles, seed, n_steps, resampling, waste_free, in_parameters=is_custom(kernel)
+    )
     alpha = checks.fraction("alpha", alpha)
     epsilon = checks.fraction("epsilon", epsilon, allow_zero=stop_above < math.inf)
     if _n_discarded(run.n, alpha) < 1:

@@ -24,7 +24,7 @@ _ROUNDING = 1e-12  # in a relative variance
 class Diagnostics:
     """What a run recorded about itself. NS has insertions, and the SMC samplers a family tree."""
 
-    history: FamilyTree | Insertions
+    history: FamilyTree | Insertions | None  # None if no record was kept
     n_steps: np.ndarray  # at each level, as are the next two
     acceptance_rates: np.ndarray
     thresholds: np.ndarray | None  # None for tempering
@@ -33,6 +33,8 @@ class Diagnostics:
 
     @property
     def error_method(self) -> str:
+        if self.history is None:
+            return "a record of the run, which this result lacks"
         if isinstance(self.history, Insertions):
             return "Skilling's sqrt(H / N), which assumes that every move is an exact draw"
         method = "the family tree"
@@ -41,7 +43,7 @@ class Diagnostics:
         return method + ", which leaves out the bias from adapting" * self.is_adaptive
 
     def error(self, log_evidence: float, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
-        if log_evidence == -math.inf:
+        if log_evidence == -math.inf or self.history is None:
             return math.nan
         if isinstance(self.history, Insertions):
             used = weights > 0
@@ -52,7 +54,7 @@ class Diagnostics:
 
     @property
     def n_families(self) -> int | None:
-        if isinstance(self.history, Insertions):
+        if not isinstance(self.history, FamilyTree):
             return None
         return np.unique(self.history.generations[-1].families).size
 
@@ -69,14 +71,10 @@ class Diagnostics:
     def warnings(
         self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
     ) -> tuple[str, ...]:
-        if not weights.any():
+        if not np.any(weights):
             return ("The run found no point of positive likelihood, so its estimate of Z is zero.",)
-        found = (
-            self._died_out(),
-            self._stuck(weights, log_likelihoods),
-            self._few_families(error),
-            self._skewed_ranks(),
-        )
+        stuck = self._stuck(weights, log_likelihoods)
+        found = self._died_out(), stuck, self._few_families(error), self._skewed_ranks()
         return tuple(filter(None, found))
 
     def _died_out(self) -> str | None:
@@ -108,7 +106,7 @@ class Diagnostics:
         )
 
     def _few_families(self, error: float) -> str | None:
-        if isinstance(self.history, Insertions):
+        if not isinstance(self.history, FamilyTree):
             return None
         if (n := self.history.effective_families()) < FEWEST_FAMILIES:
             return (
@@ -130,3 +128,6 @@ class Diagnostics:
             f"The insertion ranks are not uniform (p = {p_value:.1g}), so new points are not draws "
             "from the constrained prior and log Z is biased. Use more steps, or another kernel."
         )
+
+
+UNRECORDED = Diagnostics(None, np.empty(0), np.empty(0), None, is_adaptive=False)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.particles import Particles, join
+from nsmc_lib.compiled import Particles, join
 from nsmc_lib.model import Model
 from nsmc_lib.samplers.kernels.custom import InvalidMove
 from nsmc_lib.samplers.limits import zero_everywhere
@@ -75,13 +75,44 @@ class KernelCheck:
 def check_kernel(
     model: Model, kernel: Kernel, *, seed: checks.Seed, n_particles: int = 4000, n_steps: int = 20
 ) -> KernelCheck:
-    """Test that `kernel` moves, and leaves thresholds, ties and temperatures invariant.
+    """Test that a kernel moves, and leaves its targets invariant.
 
-    About `n_particles` exact draws from each target take `n_steps` steps: more of either find a
-    smaller fault. A pass says nothing of how fast the kernel mixes.
+    Exact draws from up to five targets are moved, and must keep their distribution. The targets are
+    two thresholds, a plateau if there is one, and two inverse temperatures. They reach only the top
+    tenth of the prior, and a pass says nothing of how fast the kernel mixes. A right kernel is
+    found not to be invariant at most once in 20,000 checks.
+
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    kernel : Metropolis, Transition or a built-in kernel
+        The kernel to test.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness.
+    n_particles : int
+        Exact draws from each target: at least 100. With too few, a slight fault passes. The
+        defaults take up to about half a million likelihood calls.
+    n_steps : int
+        Steps that each draw takes. With too few, a slight fault passes.
+
+    Returns
+    -------
+    KernelCheck
+        Its `passed` is the verdict, and its `faults` are the reasons for a failure. It prints as an
+        account of each target.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> drifting = nsmc.Metropolis(lambda rng, x: x + rng.random(x.shape))
+    >>> nsmc.check_kernel(model, drifting, seed=1).passed
+    False
     """
     n_particles = checks.count("n_particles", n_particles, 2 * FEWEST_DRAWS)
-    run = Run(model, n_particles, seed, n_steps, natural=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
     pilot, trials, lines = run.draw(), [], []
     if pilot.log_likelihood.max() == -np.inf:
         raise zero_everywhere(pilot.n)

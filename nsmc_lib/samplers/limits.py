@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from nsmc_lib.checks import ConvergenceError, ModelError
-from nsmc_lib.compiled.jit import strict_math
-from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.checks import ConvergenceError, ZeroLikelihoodError
+from nsmc_lib.compiled import Particles, strict_math
 from nsmc_lib.samplers.run import Run
 
 MAX_ZERO_TRIES = 300_000
@@ -14,8 +13,8 @@ _FLOAT_STEPS = 64 * np.finfo(float).eps
 _TINY = 1e-140  # squares underflow soon after
 
 
-def zero_everywhere(n_tried: int) -> ModelError:
-    return ModelError(
+def zero_everywhere(n_tried: int) -> ZeroLikelihoodError:
+    return ZeroLikelihoodError(
         f"The likelihood is zero (log-likelihood -inf) at all {n_tried:,} points tried. "
         "Check it, or narrow the prior to where it is positive."
     )

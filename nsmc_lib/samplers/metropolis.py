@@ -7,18 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import compiled, compiled_if_possible, jitable, overridable
-from nsmc_lib.compiled.particles import (
-    Particles,
-    Workspace,
-    copy_all,
-    copy_chosen,
-    copy_one,
-    empty,
-    workspace,
-)
-from nsmc_lib.compiled.stream import Stream
-from nsmc_lib.model.space import Density
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled, empty, workspace
+from nsmc_lib.compiled.jit import compiled_if_possible, jitable, overridable
+from nsmc_lib.compiled.particles import copy_all, copy_chosen, copy_one
+from nsmc_lib.model import Density
 from nsmc_lib.samplers.targets import Target
 
 # Compiled models move this many particles at a time, which stay in the CPU's cache. At a power of

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.jit import compiled, compiled_if_possible
-from nsmc_lib.compiled.particles import Particles, copy_one, empty, join, workspace
-from nsmc_lib.compiled.stream import Stream
-from nsmc_lib.model import Model
-from nsmc_lib.model.space import Density
-from nsmc_lib.result import Result, normalise
+from nsmc_lib.compiled import Particles, Stream, compiled, empty, join, workspace
+from nsmc_lib.compiled.jit import compiled_if_possible
+from nsmc_lib.compiled.particles import copy_one
+from nsmc_lib.model import Density, Model
 from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.insertions import Insertions
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
 from nsmc_lib.samplers.limits import is_exhausted
 from nsmc_lib.samplers.metropolis import CustomStep, advance
+from nsmc_lib.samplers.result import Result, normalise
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
@@ -36,14 +35,56 @@ def nested_sampling(
     epsilon: float = 1e-8,
     max_evaluations: int | None = None,
 ) -> Result:
-    """Nested sampling with N = `n_particles` live points.
+    """Nested sampling (Algorithm 1), which replaces one live point at a time.
 
-    The prior mass after t iterations is taken as exp(-t/N) ("NS") or ((N-1)/N)^t ("NS*"); a seed
-    gives the same path under both. The run ends by Skilling's rule with `epsilon`, or once it has
-    spent `max_evaluations`. `fill_in` adds the last live points.
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    n_particles : int
+        N, the number of live points. The error of log Z falls as one over its square root. With too
+        few, modes are lost.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness.
+    n_steps : int, optional
+        MCMC steps in a move: by default twice the number of parameters, and at least 10. With too
+        few, particles stay near their ancestors, and log Z is biased and noisy.
+    kernel : optional
+        The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis` or
+        `Transition`.
+    weighting : {"NS", "NS*"}
+        The prior mass after t iterations is taken to be exp(-t / N), or ((N - 1) / N) ** t. A seed
+        gives the same path under both.
+    fill_in : bool
+        Add the last live points to the estimate. Without them, an early stop leaves Z too low.
+    epsilon : float
+        Stop once the best live point's likelihood, times the prior mass left, is under this share
+        of Z. A larger value may stop short of a spike. It may be 0 if `max_evaluations` is set.
+    max_evaluations : int, optional
+        Also stop once this many likelihood calls are spent.
+
+    Returns
+    -------
+    Result
+        It has no `schedule`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the particles collapse, or the evidence seems infinite.
+    ModelError
+        If the likelihood fails, or is zero at every point tried.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> round(nsmc.nested_sampling(model, 100, seed=1, epsilon=0.01).log_evidence)  # truly -1.099
+    -1
     """
     checks.choice("weighting", weighting, WEIGHTINGS)
-    run = Run(model, n_particles, seed, n_steps, natural=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
     return descend(run, kernel or RandomWalk(), epsilon, max_evaluations).weigh(weighting, fill_in)
 
 

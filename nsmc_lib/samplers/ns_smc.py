@@ -5,18 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsmc_lib.checks import Seed
-from nsmc_lib.model import Model
-from nsmc_lib.model.space import Space
-from nsmc_lib.result import Result, Schedule
+from nsmc_lib.model import Model, SamplingSpace
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.result import Result, Schedule
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
 
 def ns_smc(
-    model: Model | Space,
+    model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
     n_particles: int = 1000,
     *,
@@ -26,11 +25,46 @@ def ns_smc(
     resampling: str | None = None,
     waste_free: bool | None = None,
 ) -> Result:
-    """NS-SMC, whose estimate of Z is unbiased for any N = `n_particles` and any kernel.
+    """NS-SMC (Algorithm 2), on a fixed schedule. Its estimate of Z is unbiased.
 
-    `schedule` comes from `ans_smc`, or is a list of log l_1 <= ... <= log l_T. A level that is
-    repeated is a plateau, to be crossed in that many stages. The other options are those of
-    `ans_smc`, and default to the schedule's.
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    schedule : Schedule or list of float
+        The `schedule` of a run of `ans_smc`, or rising thresholds on log L. A threshold keeps the
+        points strictly above it. One that is repeated is a plateau to be crossed in stages: its
+        j-th copy also keeps a share exp(-j) of the points at that level.
+    n_particles : int
+        N, the size of the population. Z is unbiased for any N. But with too few, most runs are too
+        low, a rare one is far too high, and some die out before the last threshold.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness. Use another seed than the pilot's.
+    n_steps : int, optional
+        MCMC steps in a move, in place of the schedule's. Too few add variance, but no bias in Z.
+        For a list, the default is twice the number of parameters, and at least 10.
+    kernel : optional
+        In place of the schedule's kernels; for a list, `RandomWalk()` by default. It is fitted to
+        separate draws from the prior, which keeps Z unbiased but suits only mild problems.
+    resampling : {"multinomial", "stratified"}, optional
+        By default the schedule's, and multinomial for a list.
+    waste_free : bool, optional
+        Keep every state of each MCMC chain. By default as in the schedule, and False for a list.
+
+    Returns
+    -------
+    Result
+        Its `log_evidence` is -inf if the run found no positive likelihood.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> pilot = nsmc.ans_smc(model, 500, seed=1)
+    >>> run = nsmc.ns_smc(model, pilot.schedule, 2000, seed=2)
+    >>> abs(run.log_evidence - -1.099) < 4 * run.log_evidence_error
+    True
     """
     run, levels = replay(
         model, schedule, Constraint, n_particles, seed, n_steps, kernel, resampling, waste_free

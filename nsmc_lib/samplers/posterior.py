@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.stream import stream_from
+from nsmc_lib.compiled import stream_from
 from nsmc_lib.samplers.resampling import resample
 
 if TYPE_CHECKING:

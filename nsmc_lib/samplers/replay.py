@@ -6,18 +6,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nsmc_lib.checks import Seed
-from nsmc_lib.compiled.particles import Particles
-from nsmc_lib.model import Model
-from nsmc_lib.model.space import Space, columns_from
-from nsmc_lib.result import Plan, Schedule, plan_of
+from nsmc_lib.compiled import Particles
+from nsmc_lib.model import Model, SamplingSpace, columns_from
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import CustomStep, Move
+from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
 
 def replay(
-    model: Model | Space,
+    model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
     family: type,
     n_particles: int,
@@ -28,17 +27,17 @@ def replay(
     waste_free: bool | None = None,
 ) -> tuple[Run, list[tuple]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
-    natural = is_custom(kernel)
+    in_parameters = is_custom(kernel)
     if isinstance(schedule, Schedule):
-        plan = plan_of(schedule)
+        parts = parts_of(schedule)
     else:
-        plan, kernel = _from_levels(schedule, family), kernel or RandomWalk()
-    if not all(isinstance(target, family) for target in plan.targets[:1]):
+        parts, kernel = _from_levels(schedule, family), kernel or RandomWalk()
+    if not all(isinstance(target, family) for target in parts.targets[:1]):
         raise ValueError("ns_smc needs a schedule from ans_smc, and ta_smc one from ata_smc")
-    waste_free = plan.waste_free if waste_free is None else waste_free
-    resampling = plan.resampling if resampling is None else resampling
-    if kernel is None and plan.moves:
-        natural = isinstance(plan.moves[0].proposals[0], CustomStep)
+    waste_free = parts.waste_free if waste_free is None else waste_free
+    resampling = parts.resampling if resampling is None else resampling
+    if kernel is None and parts.moves:
+        in_parameters = isinstance(parts.moves[0].proposals[0], CustomStep)
     run = Run(
         model,
         n_particles,
@@ -46,25 +45,25 @@ def replay(
         n_steps,
         resampling,
         waste_free,
-        plan.oversampling,
-        natural=natural,
+        parts.oversampling,
+        in_parameters=in_parameters,
     )
 
-    moves: Sequence[Move] = plan.moves
+    moves: Sequence[Move] = parts.moves
     if kernel is not None:
         # Fitting to the run's own particles would bias it, so fit to separate prior draws.
         n = 20 * model.ndim
         draws = Particles(columns_from(run.space.sample, run.rng, n), np.zeros(n), np.zeros(n))
-        moves = [kernel.fit(run, draws, np.ones(n), target) for target in plan.targets]
+        moves = [kernel.fit(run, draws, np.ones(n), target) for target in parts.targets]
     elif n_steps is not None:
         moves = [move._replace(n_steps=run.n_steps) for move in moves]
     for proposal in moves[0].proposals if moves else ():
         if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
             raise ValueError("The schedule was made for a model with another number of parameters")
-    return run, list(zip(plan.targets, moves, strict=True))
+    return run, list(zip(parts.targets, moves, strict=True))
 
 
-def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Plan:
+def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> ScheduleParts:
     try:
         levels = np.array(values, dtype=float).reshape(len(values))
     except (TypeError, ValueError):
@@ -73,10 +72,10 @@ def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Plan:
     if np.isnan(levels).any() or is_misplaced(levels[1:], levels[:-1]).any():
         raise ValueError("The levels of a schedule must increase")
     if family is Constraint:
-        return Plan(tuple(_thresholds(levels.tolist())), ())
+        return ScheduleParts(tuple(_thresholds(levels.tolist())), ())
     if not (levels.size and levels[0] >= 0 and levels[-1] == 1):
         raise ValueError("Temperatures must lie between 0 and 1, and end at 1")
-    return Plan(tuple(Tempered(level) for level in levels.tolist() if level > 0), ())
+    return ScheduleParts(tuple(Tempered(level) for level in levels.tolist() if level > 0), ())
 
 
 def _thresholds(levels: list[float]) -> Iterator[Constraint]:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import vectorised
-from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.compiled import Stream, vectorised
 
 SCHEMES = ("multinomial", "stratified")
 

@@ -6,12 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.compiled import Particles, empty, join, stream_from, workspace
 from nsmc_lib.compiled.jit import typed_once
-from nsmc_lib.compiled.particles import Particles, empty, join, workspace
-from nsmc_lib.compiled.stream import stream_from
-from nsmc_lib.model import Model, check_prior, space_of
-from nsmc_lib.model.space import Space
-from nsmc_lib.result import Plan, Result, Schedule
+from nsmc_lib.model import Model, SamplingSpace, check_prior, space_of
 from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.families import FamilyTree, Generation
 from nsmc_lib.samplers.metropolis import (
@@ -23,18 +20,19 @@ from nsmc_lib.samplers.metropolis import (
     advance_in_blocks,
 )
 from nsmc_lib.samplers.resampling import SCHEMES, resample
+from nsmc_lib.samplers.result import Result, Schedule, ScheduleParts
 from nsmc_lib.samplers.targets import Constraint, Target
 
 
 class Run:
     """One run's settings, random stream, evaluation count and record of its moves.
 
-    A `natural` run holds points as the likelihood sees them, as a reader's own kernel needs.
+    `in_parameters` keeps points as the likelihood sees them, as a reader's own kernel needs.
     """
 
     def __init__(
         self,
-        model: Model | Space,
+        model: Model | SamplingSpace,
         n_particles: int,
         seed: checks.Seed,
         n_steps: int | None = None,
@@ -42,9 +40,9 @@ class Run:
         waste_free: bool = False,
         oversampling: int = 1,
         *,
-        natural: bool = False,
+        in_parameters: bool = False,
     ) -> None:
-        self.space = space_of(model, natural=natural)
+        self.space = space_of(model, in_parameters=in_parameters)
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
@@ -62,7 +60,7 @@ class Run:
         self._advance_in_blocks = typed_once(advance_in_blocks)
         self._proposal: Any = None  # the latest, and its prepared form
         self._step: Any = None
-        if not natural:
+        if not in_parameters:
             check_prior(model)
 
     def draw(self) -> Particles:
@@ -132,7 +130,7 @@ class Run:
 
     def schedule(self) -> Schedule:
         settings = self.resampling, self.waste_free, self.oversampling
-        return Schedule(Plan(tuple(self.targets), tuple(self.moves), *settings))
+        return Schedule(ScheduleParts(tuple(self.targets), tuple(self.moves), *settings))
 
     def diagnostics(
         self,

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import vectorised
-from nsmc_lib.compiled.particles import Particles
-from nsmc_lib.result import Result, normalise
+from nsmc_lib.compiled import Particles, vectorised
 from nsmc_lib.samplers.families import Generation
+from nsmc_lib.samplers.result import Result, normalise
 from nsmc_lib.samplers.run import Run
 
 

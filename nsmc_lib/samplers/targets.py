@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsmc_lib.compiled.jit import compiled, strict_math
-from nsmc_lib.compiled.particles import Particles, Workspace
-from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled, strict_math
 
 
 class Constraint(NamedTuple):

@@ -6,15 +6,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled.jit import exp, vectorised
-from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.compiled import Particles, exp, vectorised
 from nsmc_lib.model import Model
-from nsmc_lib.result import Result, Schedule, normalise
 from nsmc_lib.samplers.families import Generation
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.result import Result, Schedule, normalise
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Tempered
 
@@ -29,7 +28,41 @@ def ta_smc(
     kernel: Kernel | None = None,
     resampling: str | None = None,
 ) -> Result:
-    """TA-SMC, unbiased for Z. `schedule` comes from `ata_smc`, or lists temperatures up to 1."""
+    """SMC through tempered posteriors, on a fixed schedule. Its estimate of Z is unbiased.
+
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    schedule : Schedule or list of float
+        The `schedule` of a run of `ata_smc`, or rising inverse temperatures that end at 1.
+    n_particles : int
+        N, the size of the population. With too few, most runs are too low, and a rare one is far
+        too high.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness. Use another seed than the pilot's.
+    n_steps : int, optional
+        MCMC steps in a move, in place of the schedule's. Too few add variance, but no bias in Z.
+        For a list, the default is twice the number of parameters, and at least 10.
+    kernel : optional
+        In place of the schedule's kernels; for a list, `RandomWalk()` by default. It is fitted to
+        separate draws from the prior, which keeps Z unbiased but suits only mild problems.
+    resampling : {"multinomial", "stratified"}, optional
+        By default the schedule's, and multinomial for a list.
+
+    Returns
+    -------
+    Result
+        Its samples have equal weights.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> round(nsmc.ta_smc(model, [0.2, 0.5, 1], 2000, seed=1).log_evidence)  # truly -1.099
+    -1
+    """
     run, levels = replay(model, schedule, Tempered, n_particles, seed, n_steps, kernel, resampling)
     return _anneal(
         run,
@@ -49,9 +82,52 @@ def ata_smc(
     resampling: str = "multinomial",
     alpha: float = math.exp(-1),
 ) -> Result:
-    """ATA-SMC. Each temperature is the one that leaves an effective sample size of `alpha` N."""
+    """SMC through tempered posteriors, which chooses its inverse temperatures as it goes.
+
+    Adapting biases its estimate of Z. So use it as a pilot, and report `ta_smc` on its schedule.
+
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    n_particles : int
+        N, the size of the population. With too few, modes are lost and log Z is biased.
+    seed : int, numpy.random.SeedSequence or numpy.random.Generator
+        The source of all randomness.
+    n_steps : int, optional
+        MCMC steps in a move: by default twice the number of parameters, and at least 10. With too
+        few, particles stay near their ancestors, and log Z is biased and noisy.
+    kernel : optional
+        The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis`,
+        `Transition` or `Independence`.
+    resampling : {"multinomial", "stratified"}
+        Stratified resampling adds less noise, but makes the error bar approximate.
+    alpha : float
+        Each step in the inverse temperature leaves an effective sample size of `alpha` N. Lower
+        means fewer steps, and a noisier estimate.
+
+    Returns
+    -------
+    Result
+        With the `schedule` for `ta_smc`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the particles collapse, or the evidence seems infinite.
+    ModelError
+        If the likelihood fails, or is zero at every point tried.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> float(nsmc.ata_smc(model, 500, seed=1, alpha=0.9).schedule.levels[-1])
+    1.0
+    """
     n_particles = checks.count("n_particles", n_particles, 2)
-    run = Run(model, n_particles, seed, n_steps, resampling, natural=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, resampling, in_parameters=is_custom(kernel))
     alpha = checks.fraction("alpha", alpha)
 
     def next_target(particles: Particles, temperature: float) -> Tempered:

@@ -19,8 +19,8 @@ import numpy as np
 from nsmc_lib.evidence.calls import checkpoint_file
 from nsmc_lib.evidence.calls.checkpoint_file import Batch
 from nsmc_lib.evidence.calls.fingerprint import RANDOM_CALLS, Fingerprint
-from nsmc_lib.model.space import Space
-from nsmc_lib.system.files import write_atomically
+from nsmc_lib.model import SamplingSpace
+from nsmc_lib.system import write_atomically
 
 # Within the final runs, the state is saved again once the calls have grown by this share, or so
 # many seconds have passed. More often would lose less on another processor, and write more.
@@ -29,21 +29,24 @@ GROWTH, SECONDS = 0.1, 600.0
 CHECK_SHARE, FEWEST_CHECKS = 0.05, 32
 
 
-class State(NamedTuple):
-    """As `evidence.state` packs it."""
+class Packed(NamedTuple):
+    """A record as JSON, and the floats of its arrays."""
 
     tree: Any
     numbers: np.ndarray
 
 
 class Checkpoint:
-    """`state` is None for a new run, and `count` is the number of calls that led to it."""
+    """`state` is None for a new run, and `count` is the number of calls that led to it.
+
+    `began_in_format` is 1 if the calls must be those that the release of that format made.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike,
         settings: dict[str, Any],
-        model: Space,
+        model: SamplingSpace,
         evaluate: Callable[[np.ndarray], np.ndarray],
         notice: Callable[[str], None],
     ) -> None:
@@ -52,8 +55,8 @@ class Checkpoint:
         self._path = Path(path).expanduser().absolute()  # a likelihood may change the folder
         self._settings = json.loads(json.dumps(settings))
         self._model, self._evaluate, self._notice = model, evaluate, notice
-        self.state: State | None = None
-        self.count, self.is_format_1 = 0, False
+        self.state: Packed | None = None
+        self.count, self._is_format_1, self.began_in_format = 0, False, checkpoint_file.FORMAT
         self._fingerprint = Fingerprint.of_prior(model)
         self._to_replay: deque[Batch] = deque()
         self._replayed: list[Batch] = []  # from format 1, since `state`
@@ -62,7 +65,8 @@ class Checkpoint:
         if self._path.exists():
             self._load()
         if not (self._to_replay or self.state):
-            self.is_format_1, self._valid_bytes = False, None
+            self._is_format_1, self._valid_bytes = False, None
+            self.began_in_format = checkpoint_file.FORMAT
             write_atomically(self._path, self._opening())  # so that a bad path fails at once
 
     def recall(self, x: np.ndarray, count: int) -> np.ndarray | None:
@@ -73,7 +77,7 @@ class Checkpoint:
             self._part_ways(count)
             return None
         batch = self._to_replay.popleft()
-        if not self.is_format_1:
+        if not self._is_format_1:
             self._valid_bytes = batch.end
             return batch.values
         self._fingerprint.add(self._model, x, batch.values, count)
@@ -98,7 +102,7 @@ class Checkpoint:
     def is_due(self, count: int) -> bool:
         return count > (1 + GROWTH) * self.count or time.monotonic() > self._saved_at + SECONDS
 
-    def save(self, state: State, count: int) -> None:
+    def save(self, state: Packed, count: int) -> None:
         self.state, self.count, self._replayed = state, count, []
         if not self._to_replay:  # until then, the file is further on than this run
             self._rewrite()
@@ -120,7 +124,8 @@ class Checkpoint:
     def _opening(self) -> bytes:
         tree, numbers = self.state or (None, np.empty(0))
         header = {**self._settings, "calls": self.count, "state": tree}
-        return checkpoint_file.opening(header, {"numbers": numbers, **vars(self._fingerprint)})
+        header["began_in_format"] = self.began_in_format
+        return checkpoint_file.opening(header, {"numbers": numbers, **self._fingerprint.write()})
 
     def _load(self) -> None:
         content = self._path.read_bytes()
@@ -136,13 +141,14 @@ class Checkpoint:
         for name, value in self._settings.items():
             if header.get(name) != value:
                 raise self._refusal(f"a run with another {name}")
-        self._to_replay, self.is_format_1 = deque(batches), header["format"] == 1
-        if self.is_format_1 or not (batches or header["state"]):
+        self._to_replay, self._is_format_1 = deque(batches), header["format"] == 1
+        self.began_in_format = header.get("began_in_format", header["format"])
+        if self._is_format_1 or not (batches or header["state"]):
             return
         numbers = arrays.pop("numbers")
-        self.state = State(header["state"], numbers) if header["state"] else None
+        self.state = Packed(header["state"], numbers) if header["state"] else None
         self.count, self._valid_bytes = header["calls"], start
-        self._fingerprint = Fingerprint(**arrays)
+        self._fingerprint = Fingerprint.read(arrays)
         width = self._fingerprint.calls.shape[1]
         self._fingerprint.merge(
             np.concatenate([[], *(b.probes for b in batches)]).reshape(-1, width)
@@ -162,7 +168,7 @@ class Checkpoint:
             f"software. The run goes on from call {count:,}, and can't use the {n_lost:,} after it."
         )
         self._to_replay.clear()
-        if self.is_format_1:
+        if self._is_format_1:
             if not count:  # the first points are draws from the prior, alike on every machine
                 raise self._refusal("another prior")
             self._recognise(count)
@@ -172,7 +178,7 @@ class Checkpoint:
         self._notice(text)
 
     def _convert(self) -> None:
-        self.is_format_1 = False
+        self._is_format_1 = False
         self._rewrite()
 
     def _refusal(self, origin: str) -> ValueError:

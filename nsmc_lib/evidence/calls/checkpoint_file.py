@@ -1,4 +1,4 @@
-"""The bytes of a checkpoint, in both formats. docs/checkpoints.md describes them."""
+"""The bytes of a checkpoint, in every format. docs/checkpoints.md describes them."""
 
 import hashlib
 import io
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "nsmc_lib.Checkpoint"
 _MAGIC = _KIND.encode() + b"\n"
 _FRAME = struct.Struct("<QI")  # a record's length and its CRC-32
@@ -69,7 +69,7 @@ def read(content: bytes) -> Contents:
     if header["format"] == 1:
         return Contents(header, {}, _batches_of_format_1(**arrays))
     batches = []
-    for payload, end in records if header["format"] == FORMAT else ():
+    for payload, end in records if header["format"] <= FORMAT else ():
         mark, n = _BATCH.unpack_from(payload)
         numbers = np.frombuffer(payload, "<f8", offset=_BATCH.size).astype(float)
         batches.append(Batch(mark, numbers[:n], numbers[n:], end))

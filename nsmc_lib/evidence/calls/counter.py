@@ -7,7 +7,7 @@ import numpy as np
 
 from nsmc_lib.evidence.calls.checkpoint import Checkpoint
 from nsmc_lib.evidence.calls.workers import Workers
-from nsmc_lib.system.progress import Progress
+from nsmc_lib.system import Progress
 
 _SETTLED = 3.0  # seconds of work, before its pace is trusted
 # A batch has at most this many points, or one in so many of the calls so far. Smaller batches
@@ -27,11 +27,6 @@ class Calls:
     @property
     def left(self) -> float:
         return self.budget - self.count
-
-    @property
-    def is_replaying_format_1(self) -> bool:
-        """If so, the run must ask for just the points that the release of that format did."""
-        return bool(self._checkpoint and self._checkpoint.is_format_1)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         """log L at the columns of x, in batches so small that an interruption loses little."""

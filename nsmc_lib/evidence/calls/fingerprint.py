@@ -6,11 +6,11 @@ the points where it was called.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from nsmc_lib.model.space import Space, columns_from
+from nsmc_lib.model import SamplingSpace, columns_from
 
 # Draws at which the prior is compared, or fewer if they would hold more than so many numbers.
 PRIOR_DRAWS, PRIOR_NUMBERS = 1000, 20_000
@@ -38,7 +38,7 @@ class Fingerprint:
     calls: np.ndarray  # a row each: a random priority, log L, the log prior, and the point
 
     @classmethod
-    def of_prior(cls, model: Space) -> Self:
+    def of_prior(cls, model: SamplingSpace) -> Self:
         n = max(min(PRIOR_DRAWS, PRIOR_NUMBERS // model.ndim), DRAWS_STRETCHED)
         draws = columns_from(model.sample, np.random.default_rng(0), n)
         centre = np.median(draws, axis=1, keepdims=True)
@@ -49,7 +49,17 @@ class Fingerprint:
         parameters = np.array(model.to_parameters(draws.T))
         return cls(points, log_priors, parameters, np.empty((0, 3 + model.ndim)))
 
-    def add(self, model: Space, x: np.ndarray, values: np.ndarray, seed: int) -> np.ndarray:
+    def write(self) -> dict[str, np.ndarray]:
+        prior = {"prior_points": self.prior_points, "log_priors": self.log_priors}
+        return prior | {"parameters": self.parameters, "calls": self.calls}
+
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> Self:
+        return cls(
+            *(stored[name] for name in ("prior_points", "log_priors", "parameters", "calls"))
+        )
+
+    def add(self, model: SamplingSpace, x: np.ndarray, values: np.ndarray, seed: int) -> np.ndarray:
         """Consider these calls. Returns the rows that were taken in, for `merge`."""
         priorities = np.random.default_rng(seed).random(values.size)
         rows = np.vstack([self.calls, np.column_stack([priorities, values, 0 * priorities, x.T])])
@@ -64,7 +74,7 @@ class Fingerprint:
         self.calls = rows[_chosen(rows, RANDOM_CALLS)]
 
     def difference(
-        self, model: Space, evaluate: Callable[[np.ndarray], np.ndarray], n_random: int
+        self, model: SamplingSpace, evaluate: Callable[[np.ndarray], np.ndarray], n_random: int
     ) -> str | None:
         """ "prior" or "likelihood" if that is seen to differ, after about `n_random` calls."""
         if not self._has_prior_of(model):
@@ -79,7 +89,7 @@ class Fingerprint:
             allowed = TOLERANCE + SHARE_OF_DEPTH * (old.max() - old) + rounding
         return None if _agree(old, new, allowed) else "likelihood"
 
-    def _has_prior_of(self, model: Space) -> bool:
+    def _has_prior_of(self, model: SamplingSpace) -> bool:
         if len(self.prior_points) != model.ndim:
             return False
         old = np.append(self.log_priors, self.calls[:, 2])

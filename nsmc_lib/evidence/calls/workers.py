@@ -17,10 +17,9 @@ import numpy as np
 
 from nsmc_lib import checks
 from nsmc_lib.checks import ModelError
+from nsmc_lib.model import SamplingSpace
 from nsmc_lib.model.python_density import PythonDensity
-from nsmc_lib.model.space import Space
-from nsmc_lib.system.pool import possible_width, process_pool
-from nsmc_lib.system.threads import one_thread
+from nsmc_lib.system import one_thread, possible_width, process_pool
 
 # No process is started until the likelihood has taken as long as that would, unless it is slow.
 _START_SECONDS, _BYTES_A_SECOND, _SLOW = 1.5, 2e7, 2e-4
@@ -28,9 +27,9 @@ _LONG_TASK = 0.2  # seconds. Longer work is cut finer, in case some points cost 
 _N_TIMED = 3  # first pieces, of which the quickest counts: a first call may compile
 # Seconds for which a worker is kept from taking another task, if it lacks the model or has it.
 _SHORT_HOLD, _LONG_HOLD = 0.05, 0.3
-_MODELS: dict[str, Space] = {}  # in a worker: those it has been sent, the latest last
+_MODELS: dict[str, SamplingSpace] = {}  # in a worker: those it has been sent, the latest last
 _MODELS_KEPT = 4
-_SHARED: dict[str, Space] = {}  # those that this process's own threads evaluate
+_SHARED: dict[str, SamplingSpace] = {}  # those that this process's own threads evaluate
 _PROCESS = uuid.uuid4().hex  # with its id, this tells a process from all others on any machine
 Answer = tuple[np.ndarray, float]  # values, and the seconds they took
 
@@ -44,7 +43,7 @@ class Workers:
 
     def __init__(
         self,
-        space: Space,
+        space: SamplingSpace,
         vectorized: bool,
         workers: int | futures.Executor,
         *,
@@ -222,12 +221,12 @@ def _check_kind(workers: Any) -> None:
     )
 
 
-def _for_a_worker(space: Space) -> Space:
+def _for_a_worker(space: SamplingSpace) -> SamplingSpace:
     """A SciPy prior would cost each worker half a second of imports."""
     if not isinstance(space.density, PythonDensity):
         return space
     density = space.density.likelihood_alone()
-    return Space(space.ndim, space.names, density.prior.sample, density)
+    return SamplingSpace(space.ndim, space.names, density.prior.sample, density)
 
 
 def _width_of(executor: Any) -> int:
@@ -245,7 +244,7 @@ def _cannot_be_sent(error: Exception) -> ModelError:
     )
 
 
-def _evaluate(space: Space, x: np.ndarray, edges: np.ndarray) -> Answer:
+def _evaluate(space: SamplingSpace, x: np.ndarray, edges: np.ndarray) -> Answer:
     with one_thread:  # also in a reader's executor, and for a library that was imported late
         began, ends = time.perf_counter(), edges.tolist()
         parts = [space.log_likelihood(x[:, a:b]) for a, b in zip(ends, ends[1:], strict=False)]

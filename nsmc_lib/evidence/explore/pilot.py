@@ -7,244 +7,164 @@ of the posterior, in case a spike hides there. A later one stops where the first
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.compiled.particles import Particles, join
-from nsmc_lib.evidence.coordinates import Coordinates
-from nsmc_lib.evidence.explore.survey import Survey
-from nsmc_lib.evidence.explore.tuning import FEWEST_STEPS, TunedKernel
-from nsmc_lib.evidence.proposal import Points, points_of
-from nsmc_lib.result import Plan, Schedule, normalise
-from nsmc_lib.samplers import limits
+from nsmc_lib.compiled import Particles, join
+from nsmc_lib.evidence.core import points_of
+from nsmc_lib.evidence.explore.findings import Findings, Pilot, Request
+from nsmc_lib.evidence.explore.ridges import is_bent
+from nsmc_lib.evidence.explore.tuning import TunedKernel
+from nsmc_lib.samplers import Constraint, Run, ScheduleParts, limits, normalise
 from nsmc_lib.samplers.ans_smc import climb
-from nsmc_lib.samplers.run import Run
-from nsmc_lib.samplers.targets import Constraint
 
-# The surviving fraction, as in the paper: each level is one unit of log prior mass.
-ALPHA = math.exp(-1)
-# With more than this ahead, the pilot has not reached the bulk, and with less than that it is past.
-BEFORE_BULK, PAST_BULK = 0.5, 1e-3
-# Scouting ends here. Each factor of ten costs 2.3 more levels, and finds a better hidden spike.
-SCOUTED = 1e-10
-# The schedule of the final runs ends here, since their last shell takes in whatever is left.
-LAST_LEVEL = 1e-2
-# Shares of the budget at which the first pilot gives up scouting, and gives up altogether.
-END_SCOUTING, END_PILOT = 0.5, 0.6
-# A later pilot may overrun by this share of its allowance, or that of the calls left if less.
-OVERRUN, OVERRUN_OF_REST = 0.5, 0.25
-
-# The fewest chains, in all and for each parameter, whose survivors still span every direction.
-FEWEST_CHAINS, CHAINS_A_PARAMETER = 30, 4
-# The most MCMC steps a level, and more for each parameter. Hard levels gain from more, at a cost.
-MOST_STEPS, STEPS_A_PARAMETER = 16, 2
-# A guess at the calls that a chain makes at one level, used until the first level has shown it.
-FIRST_CHAIN_COST = 4
-# On a floor, the first level may take this share of the allowance, and this many draws.
-FIRST_LEVEL_SHARE, MOST_FIRST_DRAWS = 1 / 3, 100_000
-# The cost of tuning a level, in steps of each chain.
-TUNING_STEPS = 0.75
-# The fewest calls reckoned for a step, which keeps a run of free rejections from inflating a level.
-LEAST_STEP_COST = 0.2
-# An overspent pilot still plans with this share of its allowance, so that it ends with some chains.
-RESERVE = 1 / 8
-# Before the bulk, the levels to go are at least this share of those done, plus so many.
-LEVELS_TO_GO_SHARE, FEWEST_LEVELS_TO_GO = 0.25, 4
-# Levels' worth of calls held back for passing the bulk, for scouting, and while scouting.
-SPARE_LEVELS, LEVELS_FOR_SCOUTING, LEVELS_WHILE_SCOUTING = 2, 4, 10
-# Scouting needs no precision, so it takes this share of the steps.
-SCOUTING_STEPS = 0.25
-# Many chains are needed only while small modes may be found or lost. Scouting, or so far beyond
-# the guessed depth (a multiple, plus a number), the chains are cut to that multiple of the fewest.
-LATE_DEPTH, LATE_CHAINS = (2, 30), 10
-# Further still, the run is probably not going to end, and should fail cheaply.
-ENDLESS_DEPTH, ENDLESS_CHAINS = (4, 200), 2
-
-# Posterior points that a pilot keeps. More describe small modes better, and slow the fitting.
-POINTS_KEPT = 8000
-# Particles whose log-likelihoods differ by less are on a plateau, and have not collapsed.
-PLATEAU = 0.01
+_ALPHA = math.exp(-1)  # the surviving fraction, as in the paper
+_LEAST_STEP_COST = 0.2  # in calls, so that a run of free rejections can't inflate a level
+_PLATEAU = 0.01  # particles whose log L differs by less are on one, and have not collapsed
 # For this many levels, values below that come from the prior's own range and not from a pole.
-LEVELS_BEFORE_A_POLE, TINY_VALUE = 100, 1e-130
-
-
-class Pilot(NamedTuple):
-    plan: Plan
-    points: Points
-    log_prior_masses: np.ndarray
-    n_chains: int
-    chain_cost: float  # likelihood calls for each chain of a final run
-    chain_variance: float  # a guess at the variance of log Z, times the number of chains
-    unexplored: float  # the share of Z that seemed to lie ahead when the pilot ended
-    was_cut_short: bool
-    least_accepted: float
-
-    @property
-    def passed_bulk(self) -> bool:
-        return self.unexplored <= PAST_BULK
-
-    def points_given(self, log_evidence: float) -> Points:
-        """Its points, reweighted so that they sum to no more than that evidence.
-
-        A small adaptive run overestimates each level's prior mass by about the same factor, which
-        inflates the late points against the early ones. So the excess is taken off level by level.
-        """
-        depths = np.searchsorted(Schedule(self.plan).levels, self.points.log_likelihood)
-        excess = self.points.log_total - log_evidence
-        if not 0 < excess < math.inf or not (bulk := self.points.weights @ depths):
-            return self.points
-        drifts = excess * np.minimum(depths / bulk, 1)
-        return self.points._replace(log_weights=self.points.log_weights - drifts)
+_LEVELS_BEFORE_A_POLE, _TINY_VALUE = 100, 1e-130
 
 
 class ScoresUnsuitable(Exception):
     """The model's own coordinates suit it better than normal scores."""
 
 
-def fewest_chains(ndim: int) -> int:
-    return max(FEWEST_CHAINS, CHAINS_A_PARAMETER * ndim)
+class PilotRun(Run):
+    """A run that sets its own size and end as it goes, to spend about its share of the budget.
 
+    With neither a start nor an earlier pilot, it may refuse the coordinates, and must find some
+    likelihood.
+    """
 
-def run_pilot(
-    coordinates: Coordinates,
-    rng: np.random.Generator,
-    survey: Survey,
-    most_chains: int,
-    allowance: float,
-    depth: float,
-    earlier: Pilot | None,
-    may_restart: bool,
-) -> Pilot:
-    """Sizes each level so that about `depth` of them cost `allowance` calls."""
-    run = _PilotRun(coordinates, rng, survey, most_chains, allowance, depth, earlier)
-    run.may_restart = may_restart
-    result = climb(run, run.kernel, ALPHA, run.after_level)
-    if result.log_evidence == -math.inf and may_restart:
-        raise limits.zero_everywhere(coordinates.calls.count)
-
-    ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
-    levels = run.kernel.levels[: max(int(np.sum(ahead > LAST_LEVEL)), 1)]
-    targets, moves = tuple(run.targets[: len(levels)]), tuple(level.move for level in levels)
-    moving_cost = sum(level.move.n_steps * level.evaluations_a_step for level in levels)
-    return Pilot(
-        Plan(targets, moves, "stratified", True, run.oversampling),
-        points_of(result).thinned(POINTS_KEPT, rng),
-        result.log_prior_masses[: len(levels) + 1],
-        n_chains=int(np.median(run.sizes)),
-        chain_cost=run.oversampling + moving_cost,
-        chain_variance=(1 / ALPHA - 1) * (1 + float(ahead @ ahead)),  # as if chains mixed fully
-        unexplored=run.ahead,
-        was_cut_short=run.was_cut_short,
-        least_accepted=min(level.accepted for level in levels),
-    )
-
-
-class _PilotRun(Run):
-    """A run that starts from the survey's draws, and sets its own size and end as it goes."""
-
-    may_restart: bool  # in other coordinates
-
-    def __init__(
-        self,
-        coordinates: Coordinates,
-        rng: np.random.Generator,
-        survey: Survey,
-        most_chains: int,
-        allowance: float,
-        depth: float,
-        earlier: Pilot | None,
-    ) -> None:
-        space, self._calls = coordinates.space, coordinates.calls
-        self._coordinates, self._survey, self._earlier = coordinates, survey, earlier
-        self._allowance, self._end, self._depth = allowance, self._calls.count + allowance, depth
-        self._fewest, self._most = fewest_chains(space.ndim), most_chains
-        n = int(np.clip(allowance / (FIRST_CHAIN_COST * depth), self._fewest, most_chains))
+    def __init__(self, found: Findings, request: Request) -> None:
+        self._coordinates, self._survey = found.coordinates, found.survey
+        self._calls = request.calls
+        self._settings, self._pilots = (settings := request.settings), settings.pilots
+        self._first = first = found.pilots[0] if found.pilots else None
+        self._finds_the_posterior = not (first or request.has_start)
+        share, n_levels = settings.shares.first_pilot, found.expected_levels(settings)
+        if first:
+            share = settings.shares.fresh_pilot
+            n_levels = len(first.schedule.targets) + self._pilots.extra_levels
+        self._n_levels, self._allowance = n_levels, (allowance := share * found.budget)
+        self._end, self._fewest = self._calls.count + allowance, self._pilots.fewest(found.ndim)
+        usual, usual_most, least = settings.limits.chains
+        chains = max(min(usual.at(found.ndim), usual_most), least.at(found.ndim))
+        self._most = request.size_multiple * chains
+        affordable = allowance / (self._pilots.first_chain_cost * n_levels)
+        n = int(np.clip(affordable, self._fewest, self._most))
+        oversampling = max(int(_ALPHA / found.survey.support), 1)
         super().__init__(
-            space, n, rng, None, "stratified", True, max(int(ALPHA / survey.support), 1)
+            found.coordinates.space, n, request.rng, None, "stratified", True, oversampling
         )
-        self.kernel = TunedKernel(MOST_STEPS + STEPS_A_PARAMETER * space.ndim)
-        self.kernel.step_limit = allowance / (depth * n)
-        self.ahead, self.was_cut_short, self.sizes = 1.0, False, [n]
+        self._kernel = TunedKernel(settings.moves)
+        self._kernel.step_limit = allowance / (n_levels * n)
+        self._ahead, self._was_cut_short, self._sizes = 1.0, False, [n]
+
+    def add_to(self, found: Findings) -> Pilot:
+        self._calls.stage = f"Pilot {len(found.pilots) + 1}"
+        result = climb(self, self._kernel, _ALPHA, self._after_level)
+        if result.log_evidence == -math.inf and self._finds_the_posterior:
+            raise limits.zero_everywhere(self._calls.count)
+        ahead = normalise(result.shell_log_evidences)[0][::-1].cumsum()[::-1][1:]
+        levels = self._kernel.levels[: max(int(np.sum(ahead > self._pilots.last_level)), 1)]
+        targets, moves = tuple(self.targets[: len(levels)]), tuple(level.move for level in levels)
+        moving_cost = sum(level.move.n_steps * level.evaluations_a_step for level in levels)
+        pilot = Pilot(
+            ScheduleParts(targets, moves, "stratified", True, self.oversampling),
+            points_of(result).thinned(self._pilots.points_kept, self.rng),
+            result.log_prior_masses[: len(levels) + 1],
+            n_chains=int(np.median(self._sizes)),
+            chain_cost=self.oversampling + moving_cost,
+            chain_variance=(1 / _ALPHA - 1) * (1 + float(ahead @ ahead)),  # as if chains mixed
+            unexplored=self._ahead,
+            was_cut_short=self._was_cut_short,
+            least_accepted=min(level.accepted for level in levels),
+            passed_bulk=self._ahead <= self._pilots.past_bulk,
+        )
+        found.pilots, found.effort = [*found.pilots, pilot], found.effort.plus(pilots=1)
+        return pilot
 
     def draw(self) -> Particles:
-        affordable = max(FIRST_LEVEL_SHARE * self._allowance, self._fewest)
-        most = min(max(self._survey.draws.n, MOST_FIRST_DRAWS), affordable)
-        parts = [] if self._earlier else [self._survey.draws]
+        """The first pilot starts from the survey's draws."""
+        share, most_draws = self._pilots.floor_draws
+        most = min(
+            max(self._survey.draws.n, most_draws), max(share * self._allowance, self._fewest)
+        )
+        parts = [] if self._first else [self._survey.draws]
         if (more := int(min(self.n * self.oversampling, most)) - sum(p.n for p in parts)) > 1:
             parts.append(self.space.draw(self.rng, more))
         self.n_evaluations += sum(part.n for part in parts)
         return join(parts)
 
-    def after_level(self, threshold: Constraint, ahead: float) -> bool:
+    def _after_level(self, threshold: Constraint, ahead: float) -> bool:
         """Whether to stop. If not, the next level is sized."""
-        self.ahead = 1.0 if math.isnan(ahead) else ahead
-        may_restart = self.may_restart and self.ahead > BEFORE_BULK
-        if may_restart and self._coordinates.is_bent(self.kernel.survivors.x):
+        self._ahead = 1.0 if math.isnan(ahead) else ahead
+        may_restart = self._finds_the_posterior and self._ahead > self._pilots.before_bulk
+        if may_restart and is_bent(self._coordinates, self._kernel.survivors.x, self._settings):
             raise ScoresUnsuitable
         if self._has_collapsed(ahead):
             return True
-        self.was_cut_short = self._calls.count > self._last_call()
-        is_level_with_earlier = self._earlier and threshold >= self._earlier.plan.targets[-1]
-        if (
-            self.was_cut_short
-            or self.ahead < SCOUTED
-            or self._is_scouting
-            and is_level_with_earlier
-        ):
+        self._was_cut_short = self._calls.count > self._last_call()
+        has_caught_up = self._first and threshold >= self._first.schedule.targets[-1]
+        is_done = self._ahead < self._pilots.scouted or (self._is_scouting and has_caught_up)
+        if self._was_cut_short or is_done:
             return True
         self._resize()
         return False
 
     @property
     def _is_scouting(self) -> bool:
-        return self.ahead < PAST_BULK
+        return self._ahead < self._pilots.past_bulk
 
     def _last_call(self) -> float:
-        if self._earlier:
-            return self._end + min(OVERRUN * self._allowance, OVERRUN_OF_REST * self._calls.left)
-        return self._calls.budget * (END_SCOUTING if self._is_scouting else END_PILOT)
+        shares, (of_allowance, of_rest) = self._settings.shares, self._pilots.overrun
+        if self._first:
+            return self._end + min(of_allowance * self._allowance, of_rest * self._calls.left)
+        share = shares.end_of_scouting if self._is_scouting else shares.end_of_first_pilot
+        return self._calls.budget * share
 
     def _levels_to_pay_for(self) -> float:
-        done = len(self.moves)
-        if self.ahead > BEFORE_BULK:
-            to_go = max(self._depth - done, LEVELS_TO_GO_SHARE * done + FEWEST_LEVELS_TO_GO)
+        done, (share, fewest) = len(self.moves), self._pilots.levels_to_go
+        to_pass, to_scout, while_scouting = self._pilots.spare_levels
+        if self._ahead > self._pilots.before_bulk:
+            to_go = max(self._n_levels - done, share * done + fewest)
         else:
-            to_go = math.log(self.ahead / PAST_BULK + 1) + SPARE_LEVELS
-        to_go += 0 if self._earlier else LEVELS_FOR_SCOUTING
-        return to_go + LEVELS_WHILE_SCOUTING * self._is_scouting
+            to_go = math.log(self._ahead / self._pilots.past_bulk + 1) + to_pass
+        return to_go + (0 if self._first else to_scout) + while_scouting * self._is_scouting
 
     def _most_chains(self) -> int:
-        def is_beyond(multiple: int, more: int) -> bool:
-            return len(self.moves) > multiple * self._depth + more
+        def is_beyond(multiple: int, more: int, _: int) -> bool:
+            return len(self.moves) > multiple * self._n_levels + more
 
-        if is_beyond(*ENDLESS_DEPTH):
-            return ENDLESS_CHAINS * self._fewest
-        if self._is_scouting or is_beyond(*LATE_DEPTH):
-            return min(self._most, LATE_CHAINS * self._fewest)
+        if is_beyond(*self._pilots.endless):
+            return self._pilots.endless[-1] * self._fewest
+        if self._is_scouting or is_beyond(*self._pilots.late):
+            return min(self._most, self._pilots.late[-1] * self._fewest)
         return self._most
 
     def _resize(self) -> None:
         """As many chains as can take the steps that the last level wanted, then as many steps."""
-        level, left = self.kernel.levels[-1], self._end - self._calls.count
-        calls_a_level = max(left, RESERVE * self._allowance) / self._levels_to_pay_for()
-        step_cost = max(level.evaluations_a_step, LEAST_STEP_COST)
-        steps = level.move.n_steps * (SCOUTING_STEPS if self._is_scouting else 1)
-        chain_cost = step_cost * (max(steps, FEWEST_STEPS) + TUNING_STEPS)
+        level, moves = self._kernel.levels[-1], self._settings.moves
+        left = max(self._end - self._calls.count, self._pilots.reserve * self._allowance)
+        calls_a_level = left / self._levels_to_pay_for()
+        step_cost = max(level.evaluations_a_step, _LEAST_STEP_COST)
+        steps = level.move.n_steps * (self._pilots.scouting_steps if self._is_scouting else 1)
+        chain_cost = step_cost * (max(steps, moves.steps[0]) + moves.tuning_steps)
         self.n = int(np.clip(calls_a_level / chain_cost, self._fewest, self._most_chains()))
-        self.kernel.step_limit = calls_a_level / (self.n * step_cost)
+        self._kernel.step_limit = calls_a_level / (self.n * step_cost)
         if self._is_scouting:
-            self.kernel.step_limit = min(self.kernel.step_limit, steps)
+            self._kernel.step_limit = min(self._kernel.step_limit, steps)
         else:
-            self.sizes.append(self.n)
+            self._sizes.append(self.n)
 
     def _has_collapsed(self, ahead: float) -> bool:
         """In the model's own coordinates: scores resolve more than the likelihood is given."""
-        particles = self.kernel.survivors
-        is_sloping = particles.log_likelihood.max() > particles.log_likelihood.min() + PLATEAU
+        particles = self._kernel.survivors
+        is_sloping = particles.log_likelihood.max() > particles.log_likelihood.min() + _PLATEAU
         if not (self._coordinates.scores.size and is_sloping):
             return False
         x = self._coordinates.to_model(particles.x)
-        if len(self.moves) < LEVELS_BEFORE_A_POLE:
-            x[np.abs(x).max(axis=1) < TINY_VALUE] = 0
+        if len(self.moves) < _LEVELS_BEFORE_A_POLE:
+            x[np.abs(x).max(axis=1) < _TINY_VALUE] = 0
         return limits.is_exhausted(self, particles._replace(x=x), 0.0, ahead)

@@ -1,77 +1,53 @@
-"""How many final runs to make, and how to share the calls between their two parts.
+"""The last stage: the sizes of the final runs, frozen with all else into a `Design`.
 
-All is fixed before the runs start, since stopping on their own spread would bias them. *Uncovered*
-is the share of the last pilot's posterior that lay beyond the cap, and so falls to NS-SMC.
+All is fixed before the runs start, since stopping on their own spread would bias them.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from nsmc_lib.evidence.explore.exploration import Exploration
-from nsmc_lib.evidence.explore.rounds import VARIANCE_MARGIN, draws_wanted
-from nsmc_lib.evidence.runs import Runs, Sizes, add_nested_runs
+from nsmc_lib.evidence.core import ImportanceProposal, pooled
+from nsmc_lib.evidence.core.design import NO_LEVELS, Design, Observations, Sizes
+from nsmc_lib.evidence.core.final_runs import FEWEST_DRAWS, NestedRun, chain_costs, nested_runs
+from nsmc_lib.evidence.explore import breadth, rounds
+from nsmc_lib.evidence.explore.findings import Findings, Request
+from nsmc_lib.samplers import ScheduleParts, normalise
 
-# NS-SMC's share of the calls is this multiple of what is uncovered, within those bounds. It keeps
-# the lower one even when it seems idle, since it is the check on the proposal.
-NESTED_MULTIPLE, NESTED_SHARES = 2, (0.25, 0.8)
-# With a target error and a budget, it plans for this much of its share, as its cost is a guess.
-COST_MARGIN = 0.8
-# More runs measure their spread better, but each is then smaller and more skewed.
-FEWEST_RUNS, USUAL_RUNS = 4, 32
-# Chains in one run. The most is set by memory.
-FEWEST_CHAINS, USUAL_CHAINS, MOST_CHAINS = 4, 16, 2000
-# The largest variance of one run's log Z. Beyond it, Z is too skewed for its spread to be trusted.
-RUN_VARIANCE = 0.5
-# For a target error, the check on the proposal takes up to this many calls, but has at least that
-# many chains. More would notice a smaller missed share.
-CHECK_CALLS, FEWEST_CHECK_CHAINS = 1e6, 80
-# One chain's share of the posterior enters the error, so it is kept to this part of the target.
-CHAIN_SHARE_OF_TARGET = 1 / 4
-# An uncovered share below this part of the target error needs no more than the check.
-IGNORED_OF_TARGET = 1 / 5
-# The chains are limited to the usual runs at their largest, and more for a target below this.
-TARGET_AT_LIMIT = 0.1
-# Trial runs measure the variance of log Z, if they take under that share of the chains.
-TRIAL_RUNS, TRIAL_SHARE = 16, 1 / 4
-# What a trial run that died adds to the variance, and the most that is believed.
-DEATH_VARIANCE, MOST_VARIANCE = 1 / 4, 20.0
-# A plan that needs more calls is refused.
-MOST_CALLS = 1e12
+MOST_CALLS = 1e12  # a plan that needs more is refused
+# With no schedule, NS-SMC could not make up for a cap. So it is put this far above log Z.
+NO_CAP = 300.0
+_TARGET_AT_LIMIT = 0.1  # for a smaller target error, the runs may be more than the usual number
+# What a trial run that died adds to the variance of log Z, and the most that is believed.
+_DEATH_VARIANCE, _MOST_VARIANCE = 1 / 4, 20.0
+_LEAST_WEIGHT_VARIANCE = 0.05  # that is believed, since it is measured on few draws
 
 
-def plan_runs(explored: Exploration, target_error: float | None, rng: np.random.Generator) -> Sizes:
-    calls, pilot = explored.coordinates.calls, explored.guide
-    if not explored.pilots:
-        return _draws_alone(explored, target_error)
-    share = float(np.clip(NESTED_MULTIPLE * explored.uncovered, *NESTED_SHARES))
-    n_chains, n_draws = share * calls.left / pilot.chain_cost, (1 - share) * calls.left
-    variance = pilot.chain_variance
-    if target_error is not None:
-        n_draws = min(n_draws, draws_wanted(calls, explored.fitter.efficiency, target_error))
-        check_cost(n_draws)
-        wanted = _chains_to_check(pilot.chain_cost, target_error)
-        if explored.uncovered > IGNORED_OF_TARGET * target_error:
-            variance = _measured_variance(explored, TRIAL_SHARE * n_chains, rng)
-            wanted = max(wanted, _chains_to_carry(variance * explored.uncovered, target_error))
-        n_chains = min(wanted, (calls.left - n_draws) / pilot.chain_cost, COST_MARGIN * n_chains)
-        calls.expected = min(calls.count + n_chains * pilot.chain_cost + n_draws, calls.budget)
-    check_cost(calls.expected)
-    fewest_chains = max(variance / RUN_VARIANCE, FEWEST_CHAINS)
-    n_runs = int(np.clip(n_chains / fewest_chains, FEWEST_RUNS, USUAL_RUNS))
-    n_runs = max(n_runs, math.ceil(n_chains / MOST_CHAINS))
-    return Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
+def plan(found: Findings, request: Request) -> Design:
+    calls, planning = request.calls, request.settings.planning
+    wanted = rounds.draws_wanted(found.fitter, request)
+    if not found.pilots:  # each run keeps one chain, for the far prior where no draw is evaluated
+        n_runs = planning.runs[0]
+        check_cost(n_draws := min(calls.left - n_runs, wanted))
+        sizes = Sizes(n_runs, 1, max(n_draws, 2))
+        return design_of(found, request, sizes, calls.count + n_runs + n_draws)
 
-
-def _draws_alone(explored: Exploration, target_error: float | None) -> Sizes:
-    """Each run keeps one chain, for the far prior where no draw of the proposal is evaluated."""
-    calls = explored.coordinates.calls
-    n_draws = calls.left - FEWEST_RUNS
-    if target_error is not None:
-        n_draws = min(n_draws, draws_wanted(calls, explored.fitter.efficiency, target_error))
-        calls.expected = calls.count + FEWEST_RUNS + n_draws
+    chain_cost, variance = found.best_pilot.chain_cost, found.best_pilot.chain_variance
+    share = float(np.clip(2 * found.uncovered, *planning.nested_shares))
+    n_chains, n_draws = share * calls.left / chain_cost, min((1 - share) * calls.left, wanted)
     check_cost(n_draws)
-    return Sizes(FEWEST_RUNS, 1, max(n_draws, 2))
+    expected = calls.budget
+    if request.target_error is not None:
+        wanted, variance = _chains_for_target(found, request, request.target_error, n_chains)
+        n_chains = min(wanted, (calls.left - n_draws) / chain_cost, planning.cost_margin * n_chains)
+        expected = min(calls.count + n_chains * chain_cost + n_draws, calls.budget)
+    check_cost(expected)
+    fewest, _, most = planning.chains
+    n_runs = int(np.clip(n_chains / max(variance / planning.run_variance, fewest), *planning.runs))
+    n_runs = max(n_runs, math.ceil(n_chains / most))
+    sizes = Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
+    return design_of(found, request, sizes, expected)
 
 
 def check_cost(n_calls: float) -> None:
@@ -82,31 +58,120 @@ def check_cost(n_calls: float) -> None:
         )
 
 
-def _chains_to_check(chain_cost: float, target_error: float) -> float:
-    usual = np.clip(CHECK_CALLS / chain_cost, FEWEST_CHECK_CHAINS, USUAL_RUNS * USUAL_CHAINS)
-    return max(float(usual), 1 / (CHAIN_SHARE_OF_TARGET * target_error))
+def design_of(found: Findings, request: Request, sizes: Sizes, expected_calls: float) -> Design:
+    calls, settings, earlier = request.calls, request.settings, request.earlier
+    of_draws, of_calls = settings.planning.draws_reserved
+    reserved = min(of_draws * sizes.n_draws, of_calls * calls.left)
+    nested_end = calls.budget - reserved - FEWEST_DRAWS * sizes.n_runs
+    schedule = found.best_pilot.schedule if found.pilots else NO_LEVELS
+    # The cap is Z times the root of the number of draws, as in Ionides (2008).
+    log_reach = math.log(max(sizes.n_draws, 1)) / 2 if found.pilots else NO_CAP
+    return Design(
+        found.coordinates,
+        found.fitter.proposal,
+        found.log_guess,
+        found.log_guess + log_reach,
+        sizes,
+        _within(schedule, (nested_end - calls.count) / sizes.n_runs),
+        found.best_pilot.chain_cost if found.pilots else 1.0,
+        nested_end,
+        expected_calls,
+        _earlier_weight(found, earlier, sizes.n_draws) if earlier and sizes.n_draws else 0.0,
+        generation=1 + (earlier.generation if earlier else 0),
+        peaks=tuple(found.peaks),
+        effort=found.effort._replace(was_wide=breadth.was_wide(found, settings)),
+        observed=_observations(found, request),
+    )
 
 
-def _chains_to_carry(variance: float, target_error: float) -> float:
-    """Enough to meet the target, if one chain would add this variance to log Z."""
-    needed = variance * max(VARIANCE_MARGIN / target_error**2, USUAL_RUNS)
-    return min(needed, USUAL_RUNS * MOST_CHAINS * max((TARGET_AT_LIMIT / target_error) ** 2, 1))
+def _within(schedule: ScheduleParts, n_calls: float) -> ScheduleParts:
+    """Cut to what one chain can pay for. On a floor, its first draws may take half."""
+    schedule = schedule._replace(oversampling=max(int(min(schedule.oversampling, n_calls / 2)), 1))
+    n_levels = max(int(np.searchsorted(chain_costs(schedule), n_calls, side="right")) - 1, 0)
+    return schedule._replace(targets=schedule.targets[:n_levels], moves=schedule.moves[:n_levels])
 
 
-def _measured_variance(
-    explored: Exploration, most_chains: float, rng: np.random.Generator
-) -> float:
+def _chains_for_target(
+    found: Findings, request: Request, target: float, affordable: float
+) -> tuple[float, float]:
+    """Enough to check the proposal and to carry what it misses, and the variance of one chain."""
+    planning, pilot = request.settings.planning, found.best_pilot
+    (_, usual_runs), (_, usual_chains, most_chains) = planning.runs, planning.chains
+    (check_calls, fewest), (one_chain, ignored) = planning.check, planning.of_target
+    usual = np.clip(check_calls / pilot.chain_cost, fewest, usual_runs * usual_chains)
+    to_check = max(float(usual), 1 / (one_chain * target))
+    if found.uncovered <= ignored * target:
+        return to_check, pilot.chain_variance
+    variance = _measured_variance(found, request, affordable)
+    needed = variance * found.uncovered * max(planning.variance_margin / target**2, usual_runs)
+    most = usual_runs * most_chains * max((_TARGET_AT_LIMIT / target) ** 2, 1)
+    return max(to_check, min(needed, most)), variance
+
+
+def _measured_variance(found: Findings, request: Request, affordable: float) -> float:
     """Of log Z, times the number of chains: from trial runs if they are affordable."""
-    guess = explored.guide.chain_variance
-    n_chains = int(np.clip(guess / RUN_VARIANCE, USUAL_CHAINS, MOST_CHAINS))
-    if TRIAL_RUNS * n_chains >= most_chains:
+    planning, guess = request.settings.planning, found.best_pilot.chain_variance
+    n_runs, share = planning.trial_runs
+    n_chains = int(np.clip(guess / planning.run_variance, *planning.chains[1:]))
+    if n_runs * n_chains >= share * affordable:
         return guess
-    explored.coordinates.calls.stage = "Trial runs"
-    trials = Runs.planned(explored, Sizes(TRIAL_RUNS, n_chains, 0), math.inf)
-    while len(trials.nested) < TRIAL_RUNS:
-        add_nested_runs(trials, explored, rng)
-    finite = [run.log_evidence for run in trials.nested if run.log_evidence > -math.inf]
+    request.calls.stage = "Trial runs"
+    trial = replace(design_of(found, request, Sizes(n_runs, n_chains, 0), 0), log_cap=math.inf)
+    runs: list[NestedRun] = []
+    while len(runs) < n_runs:
+        runs += nested_runs(trial, n_runs - len(runs), request.calls, request.rng)
+    finite = [run.log_evidence for run in runs if run.log_evidence > -math.inf]
     if len(finite) < 2:
-        return n_chains * MOST_VARIANCE
-    variance = np.var(finite, ddof=1) + DEATH_VARIANCE * (TRIAL_RUNS - len(finite))
-    return n_chains * min(float(variance), MOST_VARIANCE)
+        return n_chains * _MOST_VARIANCE
+    variance = np.var(finite, ddof=1) + _DEATH_VARIANCE * (n_runs - len(finite))
+    return n_chains * min(float(variance), _MOST_VARIANCE)
+
+
+def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
+    """In proportion to the precision that each estimate is expected to have.
+
+    The draws that fitted the new proposal predict both. They also show if the old proposal missed
+    a mode, in which case its weight is next to nothing.
+    """
+    if earlier.observed.is_lost:
+        return 0.0
+    old_draws = earlier.sizes.n_draws / max(1 - earlier.earlier_weight, 1e-9)
+    if not found.fitter.recent:  # the proposal is the same
+        return old_draws / (old_draws + n_draws)
+    points = pooled(found.fitter.recent)
+
+    def variance(proposal: ImportanceProposal) -> float:
+        """Of w / Z under the proposal, which is the posterior mean of w / Z, less 1."""
+        log_w = proposal.log_weights(points)
+        log_terms = (points.log_weights - points.log_total + log_w)[log_w < np.inf]
+        log_mean = normalise(log_terms)[1] - found.log_guess
+        return max(math.expm1(min(log_mean, 100)), _LEAST_WEIGHT_VARIANCE)
+
+    missed = math.exp(earlier.proposal.beyond(points, earlier.log_cap).log_total - points.log_total)
+    old = variance(earlier.proposal) / old_draws + missed**2
+    new = variance(found.fitter.proposal) / n_draws
+    return new / (old + new)
+
+
+def _observations(found: Findings, request: Request) -> Observations:
+    fitter = found.fitter
+    is_flat = found.survey.is_flat and np.ptp(fitter.pilot_points.log_likelihood) == 0
+    observed = Observations(
+        too_narrow=breadth.shortfall(found, request.settings),
+        uncovered=found.uncovered,
+        is_checked=found.is_checked,
+        is_unresolved=found.is_unresolved,
+        flat_value=float(found.survey.draws.log_likelihood[0]) if is_flat else None,
+    )
+    if not found.pilots:
+        return observed
+    first, best = found.pilots[0], found.best_pilot
+    fits_a_peak = found.peaks and fitter.efficiency > request.settings.fitting.found_efficiency
+    return observed._replace(
+        is_lost=first.was_cut_short and not (first.passed_bulk or fits_a_peak or request.has_start),
+        all_pilot_chains=sum(pilot.n_chains for pilot in found.pilots),
+        pilot_chains=best.n_chains,
+        chain_variance=best.chain_variance,
+        least_accepted=best.least_accepted,
+        log_prior_masses=best.log_prior_masses,
+    )

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.model.space import Space
+from nsmc_lib.model import SamplingSpace
 
 # In widths of the prior. The first is the step for a smooth likelihood: near the root of a float's
 # precision. The last gives the curvature.
 STEPS = 10.0 ** np.arange(-7, -1)
-# Points tried, at twelve calls each. An odd number, since the majority decides.
-POINTS = 3
 # Slopes agree if they differ by less than this share, up to that step.
 AGREEMENT, LONGEST_AGREEING = 0.01, 3
 # Larger wiggles that are smooth within are the likelihood's own, as in a search for a period.
@@ -30,10 +28,14 @@ class Roughness(NamedTuple):
     gradient_step: float = float(STEPS[0])
 
 
-def measure(space: Space, x: np.ndarray, values: np.ndarray, widths: np.ndarray) -> Roughness:
-    """Around the best of the columns of x, whose log-likelihoods are `values`."""
+def measure(
+    space: SamplingSpace, x: np.ndarray, values: np.ndarray, widths: np.ndarray, n_points: int
+) -> Roughness:
+    """Around the best `n_points` columns of x, whose log-likelihoods are `values`."""
+    if not n_points:
+        return Roughness()
     direction = widths * np.cos(1 + np.arange(len(x))) * math.sqrt(2 / len(x))
-    best = np.argsort(values)[-POINTS:]
+    best = np.argsort(values)[-n_points:]
     best = best[values[best] > -np.inf]
     offsets = np.multiply.outer(direction, np.append(STEPS, -STEPS))
     probes = (x[:, best, None] + offsets[:, None]).reshape(len(x), -1)

@@ -5,10 +5,11 @@ is small wherever the proposal already covers the posterior, so it pushes the wa
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.evidence.proposal import ImportanceProposal, Points
+from nsmc_lib.evidence.core import ImportanceProposal, Points
 
 # The first step, over the root of d, in standard deviations of a nearby component.
 FIRST_SCALE = 1.5
@@ -16,8 +17,11 @@ FIRST_SCALE = 1.5
 ACCEPTANCE, ADAPTATION_SPEED = 0.25, 0.2
 # States kept from the second half of a walk. More would only be closer copies of one another.
 STATES_KEPT = 10
-# One step in so many is a reflection. Most are rejected, so more of them slow the walk.
-STEPS_A_REFLECTION = 8
+
+
+class PriorScales(NamedTuple):
+    centres: np.ndarray
+    widths: np.ndarray
 
 
 def walk(
@@ -25,9 +29,11 @@ def walk(
     starts: np.ndarray,
     log_cap: float,
     n_steps: int,
+    reflection_period: int,
+    prior: PriorScales,
     rng: np.random.Generator,
 ) -> Points:
-    """States of a walk from each column. They are a guide and no sample, so all weigh the same."""
+    """States of a walk from each column. They are no sample, so all weigh the same."""
     mixture = proposal.mixture
 
     def heights(x: np.ndarray) -> np.ndarray:
@@ -46,8 +52,8 @@ def walk(
         y = x + scales * np.einsum("ijk,ki->ji", roots, rng.standard_normal(x.shape))
         for _, _, j, low, high in proposal.space.circles:
             y[j] = low + (y[j] - low) % (high - low)
-        if is_reflection := step % STEPS_A_REFLECTION == STEPS_A_REFLECTION // 2:
-            y = _reflected(proposal, x, rng)
+        if is_reflection := step % reflection_period == reflection_period // 2:
+            y = _reflected(x, prior, rng)
         new = heights(y)
         moves = new > height - rng.exponential(size=height.size)
         x[:, moves], height[moves] = y[:, moves], new[moves]
@@ -59,13 +65,13 @@ def walk(
     return Points(x, np.zeros(x.shape[1]), np.zeros(x.shape[1]))
 
 
-def _reflected(proposal: ImportanceProposal, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _reflected(x: np.ndarray, prior: PriorScales, rng: np.random.Generator) -> np.ndarray:
     """Each point with an outlying coordinate mirrored in the prior's centre.
 
     That crosses the seam of an angle which was not marked as one, and finds a mode of other sign.
     """
-    offsets, y = x - proposal.prior_centres[:, None], x.copy()
-    odds = np.abs(offsets) / proposal.prior_widths[:, None]
+    offsets, y = x - prior.centres[:, None], x.copy()
+    odds = np.abs(offsets) / prior.widths[:, None]
     chosen = (odds / rng.exponential(size=x.shape) ** 0.5).argmax(axis=0), np.arange(x.shape[1])
     y[chosen] -= 2 * offsets[chosen]
     return y

@@ -10,28 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from nsmc_lib.compiled.particles import Particles
+from nsmc_lib.compiled import Particles
+from nsmc_lib.evidence.explore.settings import Moves
+from nsmc_lib.samplers import Move, Run, Target, resample
 from nsmc_lib.samplers.kernels.independence import fit_mixture
-from nsmc_lib.samplers.metropolis import Move, Proposal
-from nsmc_lib.samplers.resampling import resample
-from nsmc_lib.samplers.run import Run
-from nsmc_lib.samplers.targets import Target
+from nsmc_lib.samplers.metropolis import Proposal
 
-# The fewest MCMC steps a level, however well they seem to mix.
-FEWEST_STEPS = 3
-# The steps of a level add up to this squared jump, where an independent draw would jump 1.
-# More mixes better, and leaves calls for fewer chains.
-TOTAL_JUMP = 1.6
-# A scale must be accepted this often: rare long jumps can score well, yet move few particles.
-LEAST_ACCEPTED = 0.12
-# This share of the chains try each proposal, within those bounds. More choose better, at a cost.
-PROBING_SHARE, PROBES = 0.25, (16, 100)
-# The walk's first scale, the factor either side of the last level's that is tried, and its limit.
-FIRST_SCALE, SCALE_FACTOR, LARGEST_SCALE = 1.5, 1.3, 10.0
-# The most scales tried at a level, each far smaller than the last, in search of any acceptance.
-MOST_TRIALS = 12
-# Independent draws join in if they jump this share as far as the walk, since they cross modes.
-DRAW_WORTH = 0.5
 # Survivors kept for the pilot's checks of their shape, and the fewest distinct ones that have one.
 SURVIVORS_KEPT, FEWEST_FOR_A_SHAPE = 300, 3
 
@@ -56,13 +40,15 @@ class TunedKernel:
     The pilot itself takes no more than `step_limit` steps, whatever it recommends.
     """
 
-    def __init__(self, most_steps: int) -> None:
-        self.most_steps, self.step_limit = most_steps, math.inf
+    def __init__(self, settings: Moves) -> None:
+        self._settings, self.step_limit = settings, math.inf
         self.survivors: Particles  # a few, of the latest level
         self.levels: list[Level] = []
-        self._scale = FIRST_SCALE
+        self._scale = settings.scales[0]
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
+        settings = self._settings
+        first_scale, factor, largest_scale = settings.scales
         if self.levels:
             self._refit_previous(run, particles)
         self.survivors = particles.take(resample(weights, SURVIVORS_KEPT, "stratified", run.stream))
@@ -70,7 +56,7 @@ class TunedKernel:
         is_shapeless = np.unique(self.survivors.x[0]).size < FEWEST_FOR_A_SHAPE
         mixture = fit_mixture(run, particles, np.ones(particles.n) if is_shapeless else weights)
         walk = mixture.walk(1.0)
-        n_probes = int(np.clip(PROBING_SHARE * run.n, *PROBES))
+        n_probes = int(np.clip(settings.probes[0] * run.n, *settings.probes[1:]))
         starts = particles.take(resample(weights, n_probes, "stratified", run.stream))
 
         def scaled(scale: float) -> Proposal:
@@ -79,25 +65,26 @@ class TunedKernel:
         def attempt(proposal: Proposal) -> Trial:
             return _trial(run, starts, proposal, target, walk.root)
 
-        nearby = self._scale / SCALE_FACTOR, min(self._scale * SCALE_FACTOR, LARGEST_SCALE)
+        nearby = self._scale / factor, min(self._scale * factor, largest_scale)
         trials = {scale: attempt(scaled(scale)) for scale in nearby}
-        while len(trials) < MOST_TRIALS:
-            if max(trial.accepted for trial in trials.values()) >= LEAST_ACCEPTED:
+        while len(trials) < settings.most_trials:
+            if max(trial.accepted for trial in trials.values()) >= settings.least_accepted:
                 break
             smaller = min(trials) / 2 ** (len(trials) - 1)
             trials[smaller] = attempt(scaled(smaller))
-        usable = [s for s, trial in trials.items() if trial.accepted >= LEAST_ACCEPTED]
+        usable = [s for s, trial in trials.items() if trial.accepted >= settings.least_accepted]
         self._scale = max(usable or trials, key=lambda s: trials[s].jump)
 
         chosen = [(scaled(self._scale), trials[self._scale])]
-        if (draw := attempt(mixture)).jump > DRAW_WORTH * trials[self._scale].jump:
+        if (draw := attempt(mixture)).jump > settings.draw_worth * trials[self._scale].jump:
             chosen.insert(0, (mixture, draw))
         jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
-        n_steps = int(np.clip(np.ceil(TOTAL_JUMP / (jump + 1e-9)), FEWEST_STEPS, self.most_steps))
+        fewest, most = settings.steps[0], settings.steps[1].at(run.space.ndim)
+        n_steps = int(np.clip(np.ceil(settings.total_jump / (jump + 1e-9)), fewest, most))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
-        self._scale = FIRST_SCALE if is_shapeless else self._scale
+        self._scale = first_scale if is_shapeless else self._scale
         self.levels.append(Level(move, accepted, evaluations))
-        return move._replace(n_steps=int(max(min(n_steps, self.step_limit), FEWEST_STEPS)))
+        return move._replace(n_steps=int(max(min(n_steps, self.step_limit), fewest)))
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:
         """The moved particles show the last level's shape better than its survivors did."""

@@ -5,16 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import compiled
-from nsmc_lib.compiled.particles import Particles, Workspace
-from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
 
 
 class CoordinateWalk:
-    """Adds h times a standard normal to one random coordinate, h drawn from `step_sizes`."""
+    """A kernel that proposes a normal step in one coordinate, chosen at random (Section 6.1).
+
+    Parameters
+    ----------
+    step_sizes : float or list of float
+        The step's standard deviation is drawn from these. They are not adapted, so they should
+        span the widths of the prior and the posterior. Too small a step goes nowhere.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> kernel = nsmc.CoordinateWalk([1, 0.1, 0.01])
+    >>> nsmc.ans_smc(model, 500, seed=1, kernel=kernel, n_steps=30).warnings
+    ()
+    """
 
     def __init__(self, step_sizes: float | Sequence[float]) -> None:
         sizes = np.array(step_sizes, dtype=float).ravel()

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import compiled, vectorised
+from nsmc_lib.compiled import compiled, vectorised
 
 
 @vectorised

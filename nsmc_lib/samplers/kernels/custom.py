@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import vectorised
-from nsmc_lib.compiled.particles import Particles, Workspace
-from nsmc_lib.compiled.stream import Stream
-from nsmc_lib.model.space import Density
+from nsmc_lib.compiled import Particles, Stream, Workspace, vectorised
+from nsmc_lib.model import Density
 from nsmc_lib.samplers.metropolis import CustomStep, Move, judge
 from nsmc_lib.samplers.run import CustomKernel, Run
 from nsmc_lib.samplers.targets import Target
@@ -25,11 +23,28 @@ class InvalidMove(ValueError):
 
 @dataclass(frozen=True)
 class Metropolis(CustomKernel):
-    """Metropolis-Hastings with your own proposal. The library accepts, breaks ties and counts.
+    """A kernel from your own proposal. The library accepts or rejects, breaks ties and counts.
 
-    `propose(rng, x, **tuned)` returns candidates y with the shape of x, (n, d). If it is not
-    symmetric, it returns (y, log q(x | y) - log q(y | x)). An adaptive run calls
-    `tune(x, weights)` at each level for the dict `tuned`, and freezes that in its schedule.
+    Parameters
+    ----------
+    propose : callable
+        `propose(rng, x, **tuned)` takes floats of shape (n, d), a point in each row, and returns
+        candidates y of that shape. Unless it is symmetric it returns `(y, log_ratio)`, where
+        `log_ratio` is log q(x | y) - log q(y | x), of shape (n,). Take all randomness from `rng`.
+        A candidate outside the prior's support is rejected without a call of the likelihood.
+    tune : callable, optional
+        `tune(x, weights)` returns the dict `tuned`. An adaptive run calls it before each move, with
+        weights that sum to 1 and describe the next target. NS calls it every N iterations. The
+        schedule keeps each answer, and a fixed run replays those.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> kernel = nsmc.Metropolis(lambda rng, x: x + 0.5 * rng.standard_normal(x.shape))
+    >>> round(nsmc.ans_smc(model, 2000, seed=1, kernel=kernel).log_evidence)  # truly -1.099
+    -1
     """
 
     propose: Callable[..., Any]
@@ -45,11 +60,33 @@ class Metropolis(CustomKernel):
 
 @dataclass(frozen=True)
 class Transition(CustomKernel):
-    """A whole step of your own, such as slice sampling or a Gibbs sweep.
+    """A kernel from a whole step of your own, such as slice sampling or a Gibbs sweep.
 
-    `move(rng, x, log_likelihoods, target, **tuned)` returns (x, log_likelihoods, n_evaluations).
-    It must leave prior(x) * exp(target.log_factor(log L(x))) invariant, which `check_kernel`
-    tests. `tune` is as for `Metropolis`.
+    Parameters
+    ----------
+    move : callable
+        `move(rng, x, log_likelihoods, target, **tuned)` returns the new x, their log-likelihoods,
+        and the total number of evaluations that it spent. x has a point in each row. The step must
+        leave `prior(x) * exp(target.log_factor(log L(x)))` invariant, which `check_kernel` tests.
+        For a threshold, `log_factor` is 0 above it, -inf below, and at it the log of the share of
+        ties that is kept. For an inverse temperature, it is that times log L.
+    tune : callable, optional
+        As for `Metropolis`.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> def redraw(rng, x, log_likelihoods, target):  # proposes from the prior
+    ...     y = rng.standard_normal(x.shape)
+    ...     new = model.log_likelihood(y)
+    ...     gain = target.log_factor(new) - target.log_factor(log_likelihoods)
+    ...     take = gain > -rng.exponential(size=len(x))
+    ...     x[take], log_likelihoods[take] = y[take], new[take]
+    ...     return x, log_likelihoods, len(x)
+    >>> nsmc.check_kernel(model, nsmc.Transition(redraw), seed=1).passed
+    True
     """
 
     move: Callable[..., Any]

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsmc_lib.compiled.particles import Particles, Workspace
-from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.compiled import Particles, Stream, Workspace
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 from nsmc_lib.samplers.kernels.mixture import Mixture
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep
@@ -19,9 +18,19 @@ _MOST_POINTS = 3000  # to fit to
 
 @dataclass(frozen=True)
 class Independence:
-    """Alternates draws from a fitted mixture with steps of a random walk shaped like its parts.
+    """A kernel that alternates draws from a fitted Student t mixture with a random walk.
 
-    The draws cross between modes, and the walk frees particles where the mixture is too thin.
+    The draws cross between modes, and the walk frees particles where the mixture is too thin. It
+    fits many numbers, so it biases an adaptive run with few particles more than `RandomWalk` does.
+    `nested_sampling` can't use it.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> nsmc.ans_smc(model, 500, seed=1, kernel=nsmc.Independence(), epsilon=0.01).warnings
+    ()
     """
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import compiled
-from nsmc_lib.compiled.particles import Particles, Workspace, copy_one, empty, workspace
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled, empty, workspace
+from nsmc_lib.compiled.particles import copy_one
 from nsmc_lib.compiled.simd import WIDTH
-from nsmc_lib.compiled.stream import Stream
-from nsmc_lib.model.space import Density
+from nsmc_lib.model import Density
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep
 from nsmc_lib.samplers.metropolis import judge
 from nsmc_lib.samplers.targets import Target

@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import exp, vectorised
-from nsmc_lib.compiled.stream import Stream
+from nsmc_lib.compiled import Stream, exp, vectorised
 from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 

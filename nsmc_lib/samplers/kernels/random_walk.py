@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.compiled.jit import compiled
-from nsmc_lib.compiled.particles import Particles, Workspace
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled
 from nsmc_lib.compiled.simd import WIDTH, full, load, store
-from nsmc_lib.compiled.stream import Stream
 from nsmc_lib.samplers.kernels.covariance import coarsen, mean_and_root, rank_one_update
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.run import Run
@@ -17,7 +15,23 @@ from nsmc_lib.samplers.targets import Target
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """Proposes from N(x, scale^2 / d times the covariance of the particles)."""
+    """A kernel that proposes a normal step, shaped like the particles' covariance.
+
+    Parameters
+    ----------
+    scale : float
+        The step's covariance is `scale ** 2 / d` times that of the particles, for d parameters.
+        The default suits a normal posterior, and a curved one often wants about 1. Too low a scale
+        is always accepted but goes nowhere, and gets no warning.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> nsmc.ans_smc(model, 500, seed=1, kernel=nsmc.RandomWalk(1.0)).warnings
+    ()
+    """
 
     scale: float = 2.38
 

@@ -1,0 +1,112 @@
+"""The paths and names that earlier releases had, for their notebooks, pickles and spot checks.
+
+This is the only place that knows them. Nothing in the library imports by an old path.
+"""
+
+import functools
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# An old module, and where its names are now. An old package needs no entry of its own.
+MODULES = {
+    "cli": "harness.rebuild.cli",
+    "experiments.adaptation": "paper.factor_analysis.adaptation",
+    "experiments.contest": "paper.factor_analysis.contest_run",
+    "experiments.factor": "paper.factor_analysis.experiments",
+    "experiments.reference": "paper.factor_analysis.reference",
+    "experiments.spike": "paper.spike_and_slab.experiments",
+    "experiments.weight_choice": "paper.weight_choice",
+    "model.spaces": "model.parameterisations",
+    "prior": "model.prior",
+    "problems": "paper",  # for its data
+    "problems.factor_analysis": "paper.factor_analysis.model",
+    "problems.spike_and_slab": "paper.spike_and_slab.model",
+    "problems.stein": "paper.factor_analysis.stein",
+    "problems.weight_choice": "paper.weight_choice",
+    "report.agreement": "paper.replication.agreement",
+    "report.bias": "paper.factor_analysis.bias",
+    "report.captions": "harness.captions",
+    "report.causes": "paper.factor_analysis.causes",
+    "report.comparison": "harness.sampler_table",
+    "report.diagram": "paper.diagram",
+    "report.exercises": "harness.exercises",
+    "report.factor_plots": "paper.factor_analysis.plots",
+    "report.factor_results": "paper.factor_analysis.results",
+    "report.findings": "paper.replication.findings",
+    "report.gold": "paper.factor_analysis.gold",
+    "report.locations": "harness.locations",
+    "report.page": "harness.page",
+    "report.published": "paper.published",
+    "report.rule": "paper.replication.rule",
+    "report.runs": "lesson",
+    "report.spike_results": "paper.spike_and_slab.results",
+    "report.study": "harness.study",
+    "report.style": "harness.style",
+    "report.summaries": "harness.summaries",
+    "report.tables": "harness.tables",
+    "result": "samplers.result",
+    "samplers.kernels.metropolis": "samplers.metropolis",
+    "stream": "compiled.stream",
+    "studies.bias": "paper.factor_analysis.bias",
+    "studies.causes": "paper.factor_analysis.causes",
+    "studies.contest": "paper.factor_analysis.contest",
+    "studies.gold": "paper.factor_analysis.gold",
+    "studies.mse": "paper.spike_and_slab.mse",
+    "user_table.standardised": "paper.factor_analysis.user_table.standardised",
+}
+# Classes and attributes that a pickle may name.
+NAMES = {
+    "Plan": "ScheduleParts",
+    "Space": "SamplingSpace",
+    "Spaces": "Parameterisations",
+    "_handover": "_design",
+    "_handover_numbers": "_design_numbers",
+    "_plan": "_parts",
+    "natural": "in_parameters",
+    "own": "default",
+}
+_PACKAGES = {old.partition(".")[0] for old in MODULES if "." in old} - {"model", "samplers"}
+
+
+def set_state(instance: Any, state: dict[str, Any]) -> None:
+    """The `__setstate__` of a class whose attributes have been renamed."""
+    vars(instance).update({NAMES.get(name, name): value for name, value in state.items()})
+
+
+def renamed(module: str, name: str) -> Any:
+    """The `__getattr__` of a module whose classes have been renamed."""
+    if NAMES.get(name) not in vars(sys.modules[module]):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(sys.modules[module], NAMES[name])
+
+
+class _OldPaths:
+    """An importer that makes, for an old path, a module with the names of the new one."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        top, _, old = name.partition(".")
+        if top != __package__ or not (old in MODULES or old in _PACKAGES):
+            return None
+        return ModuleSpec(name, self, is_package=old in _PACKAGES)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's own way will do."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        if not hasattr(module, "__path__"):
+            new = self._new(module.__name__)
+            vars(module).update({k: v for k, v in vars(new).items() if not k.startswith("__")})
+            vars(module)["__getattr__"] = functools.partial(renamed, module.__name__)
+
+    def get_resource_reader(self, name: str) -> Any:
+        new: Any = self._new(name)
+        return new.__spec__.loader.get_resource_reader(new.__name__)
+
+    def _new(self, name: str) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{MODULES[name.partition('.')[2]]}")
+
+
+sys.meta_path.insert(0, _OldPaths())

@@ -1,0 +1,16 @@
+"""All that the unbiasedness of Z rests on. Nothing here imports the heuristics.
+
+    design          The frozen record of every choice, made before the final runs start
+    final_runs      The runs and their mean, with the argument for unbiasedness. Start here.
+    proposal        Draws from the proposal, and their weights
+    coordinates     The change of variables, which must keep Z
+    prior_constant  An unbiased estimate of the constant that normalises a `Prior`
+
+Beyond this folder it needs only `ns_smc`, the density of a `Mixture`, and a random stream that
+did not make the start, which `procedure` provides.
+"""
+
+from nsmc_lib.evidence.core.coordinates import Coordinates
+from nsmc_lib.evidence.core.design import NO_LEVELS, Design, Effort, Observations, Peak, Sizes
+from nsmc_lib.evidence.core.final_runs import FinalRuns
+from nsmc_lib.evidence.core.proposal import ImportanceProposal, Points, points_of, pooled

@@ -1,0 +1,84 @@
+"""All that passes from the search to the final runs, and from an estimate to its extension."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.evidence.core.coordinates import Coordinates
+from nsmc_lib.evidence.core.proposal import ImportanceProposal
+from nsmc_lib.samplers import ScheduleParts
+
+NO_LEVELS = ScheduleParts((), ())  # NS-SMC is then one draw from the prior for each chain
+
+
+class Sizes(NamedTuple):
+    n_runs: int
+    n_chains: int  # in each run
+    n_draws: float  # in all
+
+
+class Peak(NamedTuple):
+    """Laplace's approximation to one mode of the posterior."""
+
+    mean: np.ndarray
+    root: np.ndarray  # of the covariance
+    height: float  # the log of prior times likelihood
+
+    @property
+    def log_mass(self) -> float:
+        log_volume = np.log(self.root.diagonal() * math.sqrt(2 * math.pi)).sum()
+        return self.height + float(log_volume)
+
+
+class Effort(NamedTuple):
+    """How wide a search has been, earlier estimates included."""
+
+    traced: int = 0  # draws from the prior that were climbed from, or tried for a valley
+    climbs: int = 0
+    strays: int = 0  # finished climbs that ended on no known mode, and added none
+    pilots: int = 0
+    budget: float = 0
+    was_wide: bool = False  # enough for any posterior
+
+    def plus(self, **more: float) -> "Effort":
+        return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
+
+
+class Observations(NamedTuple):
+    """What the search saw. It bears on the error and the warnings, and never on Z."""
+
+    is_lost: bool = False  # the budget ran out before the bulk of the posterior was found
+    too_narrow: str = ""  # how the search fell short, if it did
+    all_pilot_chains: int = 0  # 0 if there was no pilot
+    uncovered: float = 0.0  # the share of the last pilot's posterior beyond the cap; 1 if unknown
+    is_checked: bool = False  # whether a fresh pilot measured that
+    is_unresolved: bool = False  # a change of one float moves the likelihood
+    flat_value: float | None = None  # log L, if it was the same everywhere
+    # Of the pilot that gave the schedule:
+    pilot_chains: int = 0
+    chain_variance: float = 1.0  # a guess at the variance of log Z, times the number of chains
+    least_accepted: float = 1.0
+    log_prior_masses: np.ndarray = np.zeros(1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Every choice that the final runs depend on. Z is unbiased whatever these are."""
+
+    coordinates: Coordinates
+    proposal: ImportanceProposal
+    log_guess: float  # at Z
+    log_cap: float  # on the importance weights
+    sizes: Sizes
+    schedule: ScheduleParts = NO_LEVELS
+    chain_cost: float = 1.0  # a guess at the calls of one chain of NS-SMC
+    nested_end: float = math.inf  # the count of calls by which NS-SMC must be done
+    expected_calls: float = math.inf  # the count at the very end
+    earlier_weight: float = 0.0  # of the estimate that this one extends
+    # The final runs do not look at the rest.
+    generation: int = 1  # the number of estimates that this one holds
+    peaks: tuple[Peak, ...] = ()
+    effort: Effort = Effort()
+    observed: Observations = Observations()

@@ -1,0 +1,185 @@
+"""The unbiased runs. With w = prior x likelihood / proposal and a cap c that is fixed beforehand,
+
+    Z = (proposal's mean of min(w, c)) + (integral of prior x likelihood x max(1 - c / w, 0)).
+
+Each run estimates the first term by importance sampling and the second by NS-SMC. The cost of
+earlier runs may set the size of later ones. Each is unbiased whatever came before it, and all weigh
+the same, so their mean is too.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.evidence.core.design import Design
+from nsmc_lib.evidence.core.prior_constant import prior_constant
+from nsmc_lib.evidence.core.proposal import Points, points_of, pooled
+from nsmc_lib.samplers import Schedule, ScheduleParts, normalise
+from nsmc_lib.samplers.ns_smc import ns_smc
+
+# Chains, and draws, that are in memory at once. More keep more workers busy.
+CHAINS_TOGETHER, DRAWS_TOGETHER = 1000, 20_000
+# Posterior points kept from each of the two parts. More make a finer sample and a larger file.
+POINTS_KEPT = 20_000
+# Points of one NS-SMC run at which the proposal is evaluated. Thinning adds a little variance.
+POINTS_JUDGED = 4000
+# A variance needs two draws.
+FEWEST_DRAWS = 2
+# Draws outside the prior's support are free, so a budget may buy this many times the planned ones.
+MOST_EXTRA = 2
+# Free draws for a `Prior`'s constant: so many for each paid one, within those bounds.
+CONSTANT_MULTIPLE, CONSTANT_DRAWS = 2, (50_000, 2_000_000)
+# The range of log w below the cap over which the weights' tail is measured.
+TAIL_RANGE = 2
+
+
+class NestedRun(NamedTuple):
+    points: Points  # for the second term
+    log_term: float
+    log_evidence: float  # its own estimate of all of Z
+    log_prior_masses: np.ndarray
+    n_chains: int
+
+
+class ImportanceRun(NamedTuple):
+    """Its sums are relative to the guess at Z."""
+
+    points: Points
+    term: float
+    variance: float  # of `term`
+    excess: float  # what the cap cut off
+    slope: float  # how fast `term` was still growing with the log of the cap
+    cost: float  # calls for each draw
+
+
+@dataclass
+class FinalRuns:
+    """As far as they have got."""
+
+    nested: list[NestedRun] = field(default_factory=list)
+    drawn: list[ImportanceRun] = field(default_factory=list)
+    log_correction: float = 0.0  # of the constant with which the proposal normalised the prior
+    constant_variance: float = 0.0  # relative
+
+    @property
+    def points(self) -> Points:
+        return pooled([run.points for run in self.drawn] + [run.points for run in self.nested])
+
+
+def final_runs(
+    design: Design,
+    calls: Calls,
+    rng: np.random.Generator,
+    runs: FinalRuns,
+    on_step: Callable[[], None] = lambda: None,
+) -> FinalRuns:
+    """Completes `runs`, which is empty unless it comes from a checkpoint."""
+    calls.stage, calls.expected = "NS-SMC runs", design.expected_calls
+    while (to_go := design.sizes.n_runs - len(runs.nested)) > 0:
+        runs.nested += nested_runs(design, to_go, calls, rng)
+        on_step()
+    calls.stage = "Importance sampling"
+    if not runs.drawn:
+        runs.log_correction, runs.constant_variance = _correction(design, rng)
+    while len(runs.drawn) < design.sizes.n_runs:
+        n = _next_size(design, runs.drawn, calls)
+        runs.drawn.append(_importance_run(design, n, runs.log_correction, calls, rng))
+        on_step()
+    return runs
+
+
+def log_terms(design: Design, runs: FinalRuns) -> np.ndarray:
+    """A row for each of the two terms, and a column for each run."""
+    with np.errstate(divide="ignore"):
+        log_drawn = design.log_guess + np.log([run.term for run in runs.drawn])
+    return np.array([log_drawn, [run.log_term for run in runs.nested]])
+
+
+def mean_of_runs(log_terms: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each term's share of Z, and log Z."""
+    shares, log_total = normalise(log_terms.ravel())
+    return shares.reshape(log_terms.shape), log_total - math.log(log_terms.shape[1])
+
+
+def mean_with_earlier(design: Design, log_old: float, log_new: float) -> tuple[np.ndarray, float]:
+    """The shares and the log of a Z_old + (1 - a) Z_new.
+
+    That is unbiased only if a is independent of both terms, so it can't come from their reported
+    errors. It comes from this design, which saw only the earlier one and not its final runs.
+    """
+    a = design.earlier_weight
+    return normalise(np.array([math.log(a) + log_old, math.log1p(-a) + log_new]))
+
+
+def chain_costs(schedule: ScheduleParts) -> np.ndarray:
+    """The most calls that one chain makes, up to each level."""
+    return schedule.oversampling + np.cumsum([0] + [move.n_steps for move in schedule.moves])
+
+
+def nested_runs(
+    design: Design, to_go: int, calls: Calls, rng: np.random.Generator
+) -> list[NestedRun]:
+    """As many of `to_go` as the budget could pay for even if no proposal were rejected for free."""
+    coordinates, sizes = design.coordinates, design.sizes
+    worst_cost = chain_costs(design.schedule)[-1]
+    affordable = (design.nested_end - calls.count) / worst_cost  # chains
+    expected = affordable * worst_cost / min(design.chain_cost, worst_cost)
+    n_chains = max(int(min(sizes.n_chains, expected / to_go, affordable - to_go + 1)), 1)
+    n_runs = int(np.clip(min(affordable - to_go, CHAINS_TOGETHER) / n_chains, 1, to_go))
+
+    def run(rng: np.random.Generator) -> NestedRun:
+        result = ns_smc(coordinates.space, Schedule(design.schedule), n_chains, seed=rng)
+        judged = points_of(result).thinned(POINTS_JUDGED, rng)
+        points = design.proposal.beyond(judged, design.log_cap)
+        masses = result.log_prior_masses
+        kept = points.thinned(POINTS_KEPT // sizes.n_runs + 1, rng)
+        return NestedRun(kept, points.log_total, result.log_evidence, masses, n_chains)
+
+    seeds = rng.integers(2**63, size=(n_runs, 2))
+    tasks = [functools.partial(run, np.random.default_rng(seed)) for seed in seeds]
+    return coordinates.log_likelihood.together(tasks)
+
+
+def _correction(design: Design, rng: np.random.Generator) -> tuple[float, float]:
+    """The search's value of a `Prior`'s constant is fixed, so its error would be a bias."""
+    proposal = design.proposal
+    if design.coordinates.is_normalised or proposal.prior_share == 1:
+        return 0.0, 0.0
+    n = int(np.clip(CONSTANT_MULTIPLE * design.sizes.n_draws, *CONSTANT_DRAWS))
+    log_constant, variance = prior_constant(proposal.space, rng, n) or (proposal.log_constant, 1.0)
+    return log_constant - proposal.log_constant, variance
+
+
+def _next_size(design: Design, drawn: list[ImportanceRun], calls: Calls) -> int:
+    n_runs, _, n_draws = design.sizes
+    to_go = n_runs - len(drawn)
+    wanted = (MOST_EXTRA if design.expected_calls == calls.budget else 1) * n_draws / n_runs
+    cost = max(drawn[-1].cost, 1 / MOST_EXTRA) if drawn else 1.0
+    affordable = min(calls.left / to_go / cost, calls.left - FEWEST_DRAWS * (to_go - 1))
+    return max(int(min(wanted, affordable)), FEWEST_DRAWS)
+
+
+def _importance_run(
+    design: Design, n: int, log_correction: float, calls: Calls, rng: np.random.Generator
+) -> ImportanceRun:
+    before, n_kept = calls.count, POINTS_KEPT // design.sizes.n_runs + 1
+    kept, total, squares, excess, slope = [], 0.0, 0.0, 0.0, 0.0
+    cap = math.sqrt(design.sizes.n_draws)  # the tail is measured here even if nothing is capped
+    for start in range(0, n, DRAWS_TOGETHER):
+        points, n_prior = design.proposal.draw(rng, min(DRAWS_TOGETHER, n - start))
+        whole = np.exp(np.minimum(points.log_weights - design.log_guess, 100))
+        excess += np.maximum(whole - cap, 0).sum() / n
+        in_tail = np.minimum(whole, cap) - np.minimum(whole, cap / math.e**TAIL_RANGE)
+        slope += in_tail.sum() / (TAIL_RANGE * n)
+        log_weights = np.minimum(points.log_weights, design.log_cap)
+        log_weights[n_prior:] += log_correction  # a draw from the prior needs no constant
+        weights = np.exp(log_weights - design.log_guess)
+        total, squares = total + weights.sum() / n, squares + weights @ weights / n
+        kept.append(points._replace(log_weights=log_weights - math.log(n)).thinned(n_kept, rng))
+    variance, cost = max(squares - total**2, 0) / (n - 1), (calls.count - before) / n
+    return ImportanceRun(pooled(kept).thinned(n_kept, rng), total, variance, excess, slope, cost)

@@ -1,0 +1,86 @@
+"""The `Estimate` that a design and its final runs amount to."""
+
+import math
+
+import numpy as np
+
+from nsmc_lib.checks import ConvergenceError
+from nsmc_lib.evidence.core import Design, FinalRuns, Points
+from nsmc_lib.evidence.core.final_runs import log_terms, mean_of_runs
+from nsmc_lib.evidence.estimate import Estimate
+from nsmc_lib.evidence.judge.doubts import faults_of
+from nsmc_lib.evidence.judge.error import error_parts
+from nsmc_lib.samplers import Schedule, normalise
+
+# Without a schedule, the levels that are reported cut the posterior at these quantiles of log L.
+_LEVEL_QUANTILES = np.array([0.001, 0.01, *np.arange(0.1, 0.95, 0.1), 0.99])
+
+
+def judge(design: Design, runs: FinalRuns, n_calls: int, rng: np.random.Generator) -> Estimate:
+    coordinates, observed, points = design.coordinates, design.observed, runs.points
+    terms = log_terms(design, runs)
+    shares, log_evidence = mean_of_runs(terms)
+    if log_evidence == -math.inf:
+        raise ConvergenceError("No final run came near the posterior: the budget is too small")
+    levels, log_masses, shell_shares = _shells(design, runs, points, log_evidence, rng)
+    errors = error_parts(design, runs, shares[1], log_evidence)
+    faults = faults_of(design, runs, shares, errors)
+    # The states of a chain are far from independent, so each chain counts as one draw at most.
+    worths = [run.points.n_effective for run in runs.drawn]
+    worths += [min(run.points.n_effective, run.n_chains) for run in runs.nested]
+    family_sizes = [1] * sum(run.points.log_weights.size for run in runs.drawn)
+    family_sizes += [run.points.log_weights.size for run in runs.nested]
+    return Estimate(
+        log_evidence=log_evidence,
+        log_evidence_error=math.inf if observed.is_lost else errors.total,
+        n_evaluations=n_calls,
+        warnings=faults or tuple(filter(None, [observed.too_narrow])),
+        _faults=faults,
+        names=coordinates.model.names,
+        samples=coordinates.model.to_parameters(coordinates.to_model(points.x).T),
+        weights=points.weights,
+        run_log_evidences=np.logaddexp(*terms),
+        levels=levels,
+        log_prior_masses=log_masses,
+        shell_shares=shell_shares,
+        importance_share=float(shares[0].sum()),
+        effective_sample_size=1 / float(np.sum(shares.ravel() ** 2 / np.maximum(worths, 1))),
+        periods={circle.name: circle.span for circle in coordinates.model.circles},
+        log_likelihoods=points.log_likelihood,
+        _families=np.repeat(np.arange(len(family_sizes)), family_sizes),
+        search=_account_of_search(design),
+    )
+
+
+def _account_of_search(design: Design) -> str:
+    effort, n_peaks = design.effort, len(design.peaks)
+    if not (effort.traced or effort.pilots):
+        return "Search: none. The result rests on the start."
+    found = {0: "no smooth peak", 1: "1 peak"}.get(n_peaks, f"{n_peaks} peaks")
+    pilots = {0: "no pilot", 1: "1 pilot"}.get(effort.pilots, f"{effort.pilots} pilots")
+    line = f"Search: {effort.traced:,} starts from the prior and {pilots} found {found}."
+    return line + " For any narrower mode, the result rests on the start." * (not effort.pilots)
+
+
+def _shells(
+    design: Design, runs: FinalRuns, points: Points, log_evidence: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log thresholds, the log prior mass above the start of each shell, and its share of Z."""
+    values, weights = points.log_likelihood, points.weights
+    if not design.schedule.targets:
+        levels = np.unique(
+            np.quantile(values, _LEVEL_QUANTILES, weights=weights, method="inverted_cdf")
+        )
+        log_priors = points.log_weights - points.log_total + log_evidence - values
+        log_masses = np.array([0, *(normalise(log_priors[values >= each])[1] for each in levels)])
+        shells = np.searchsorted(levels, values, side="right")
+        return levels, np.minimum(log_masses, 0), np.bincount(shells, weights, levels.size + 1)
+
+    ties, n_runs, observed = rng.exponential(size=values.size), len(runs.nested), design.observed
+    shells = np.sum([each.admits(values, ties) for each in design.schedule.targets], axis=0)
+    log_masses = np.logaddexp.reduce([run.log_prior_masses for run in runs.nested])
+    log_masses -= math.log(n_runs)
+    if runs.nested[0].n_chains * n_runs < observed.pilot_chains or log_masses[-1] == -math.inf:
+        log_masses = observed.log_prior_masses[: log_masses.size]
+    levels = Schedule(design.schedule).levels
+    return levels, log_masses, np.bincount(shells, weights, log_masses.size)

@@ -1,0 +1,44 @@
+"""The records of checkpoint format 2 and of estimate format 3, as today's formats have them."""
+
+import math
+from typing import Any
+
+from nsmc_lib.evidence.core import NO_LEVELS, Observations, Sizes
+from nsmc_lib.evidence.storage import records
+
+Record = dict[str, Any]
+_PAST_BULK = 1e-3  # as that release had it
+
+
+def checkpoint_state(stored: list) -> Record:
+    """Its final runs had no design. `planned` holds what the findings can't give back."""
+    search, runs, expected_calls, generator = stored
+    has_start = search["is"] == "WarmExploration"
+    start = search["start"] if has_start else None
+    search = {"survey": None, "fitter": None} | search
+    search |= {
+        "affords_pilots": search.get("has_pilots", True),
+        "first_guess": search.get("guess", -math.inf),
+        "pilots": [p | {"passed_bulk": p["unexplored"] <= _PAST_BULK} for p in search["pilots"]],
+        "start_was_fitted": has_start and start is None,
+    }
+    if rounds := search.get("rounds"):
+        fitter, proposal = rounds["fitter"], rounds["fitter"]["proposal"]
+        prior = {"centres": proposal["prior_centres"], "widths": proposal["prior_widths"]}
+        search["fitter"] = fitter | {"settings": None, "prior": prior, "gains": rounds["gains"]}
+        search["fitter"]["round_size"] = rounds["usual_size"]
+        search["start_was_fitted"] |= has_start and fitter["start"] is not None
+    planned = runs and runs | {"expected_calls": expected_calls}
+    return {"generator": generator, "search": search, "runs": runs, "planned": planned}
+
+
+def saved_design(stored: Record) -> Record:
+    """Its `n_draws` held those of any earlier estimates too, and was 0 if the search was lost."""
+    design = stored | {
+        "sizes": records.SIZES.write(Sizes(0, 0, stored["n_draws"])),
+        "schedule": records.SCHEDULE.write(NO_LEVELS),
+        "observed": records.OBSERVATIONS.write(Observations(is_lost=not stored["n_draws"])),
+        "earlier_weight": 0.0,
+    }
+    design |= dict.fromkeys(("chain_cost", "nested_end", "expected_calls"), math.inf)
+    return {"design": design, "fingerprint": stored["fingerprint"]}

@@ -1,1 +1,0 @@
-"""One replicate of each experiment, as a function of a random generator and its settings."""

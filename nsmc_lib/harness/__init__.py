@@ -1,0 +1,1 @@
+"""What a notebook stands on: `Study`, its parameters, tables and replicates, and the rebuild."""

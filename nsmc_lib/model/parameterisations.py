@@ -1,0 +1,161 @@
+"""The spaces in which one model can be explored. Each is made when it is first wanted."""
+
+import contextlib
+import hashlib
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib import _moved
+from nsmc_lib.checks import ModelError
+from nsmc_lib.model.blocks import Block, repeated
+from nsmc_lib.model.periodic import circles_of
+from nsmc_lib.model.prior import Product
+from nsmc_lib.model.prior_check import disagreement
+from nsmc_lib.model.python_density import PythonDensity
+from nsmc_lib.model.rank import Plane, flattened, is_on_a_surface
+from nsmc_lib.model.space import SamplingSpace, columns_from
+
+# A `Prior` is examined on this many draws, or on fewer if they would hold too many numbers.
+N_DRAWS, MOST_NUMBERS, FEWEST_DRAWS = 8000, 1_000_000, 400
+# No plane is sought among more parameters, since the time grows as their cube.
+MOST_FOR_A_PLANE = 1500
+# Rounding may put this share of a sound prior's draws just outside its support.
+STRAYS = 0.01
+_BATCH = 400
+# Priors that have passed, known by their behaviour at so many draws. A pseudo-marginal chain makes
+# a Model at every step, and could not wait a tenth of a second for each.
+_SOUND: set[bytes] = set()
+_MARKED_DRAWS = 32
+_FREE_PARAMETERS = (
+    "Give the prior of the free parameters alone, and compute the others in the likelihood, or "
+    "return them from a UnitCube transform. For a direction, take normal parameters and divide "
+    "them by their norm."
+)
+
+
+class Parameterisations:
+    """`default` is the space of the built-in kernels, in which a count is a normal score.
+
+    `in_parameters` is that of a reader's kernel, and `full_rank` that of `estimate_evidence`.
+    `prior` is None if it is the library's own, and so needs no examining.
+    """
+
+    __setstate__ = _moved.set_state
+
+    def __init__(self, default: SamplingSpace, model: Any = None, prior: Any = None) -> None:
+        self.default, self._model, self._prior = default, model, prior
+
+    @cached_property
+    def in_parameters(self) -> SamplingSpace:
+        if not isinstance(self._prior, Product) or self._prior.keeps_values:
+            return self.default
+        runs = (list(run) for _, run in itertools.groupby(self.default.blocks, id))
+        return self._of([repeated(run[0].in_parameters or run[0], len(run)) for run in runs])
+
+    @cached_property
+    def full_rank(self) -> SamplingSpace:
+        with _quietly():
+            blocks = [
+                self._examined[i].full_rank() if i in self._examined else block.full_rank or block
+                for i, block in enumerate(self.default.blocks)
+            ]
+        if all(new is old for new, old in zip(blocks, self.default.blocks, strict=True)):
+            return self.default
+        space = self._of(blocks)
+        draws = columns_from(space.sample, np.random.default_rng(0), 61)
+        angles = [circle.name for circle in self.default.circles]
+        return replace(space, circles=circles_of(space, angles, draws))
+
+    @cached_property
+    def fault(self) -> str | None:
+        """How a reader's draws and density disagree."""
+        if not self._prior or all(block.is_normalised for block in self.default.blocks):
+            return None
+        with _quietly():
+            if (mark := self._behaviour()) in _SOUND:
+                return None
+            fault = next(filter(None, (each.fault() for each in self._examined.values())), None)
+        if not fault:
+            _SOUND.add(mark)
+        return fault
+
+    def _behaviour(self) -> bytes:
+        """A digest of some draws, and of the density at them and further out."""
+        x = columns_from(self.default.sample, np.random.default_rng(0), _MARKED_DRAWS)
+        centre = x.mean(axis=1, keepdims=True)
+        densities = self.default.log_prior(np.hstack([x, centre + 1.5 * (x - centre)]))
+        return hashlib.sha256(x.tobytes() + densities.tobytes()).digest()
+
+    @cached_property
+    def _examined(self) -> dict[int, "_ReadersBlock"]:
+        """By position: a `Prior`, or each object in a list that only imitates SciPy's."""
+        found, end = {}, 0
+        for i, block in enumerate(self.default.blocks if self._prior else ()):
+            start, end = end, end + (block.in_parameters or block).width
+            if not block.is_normalised:
+                found[i] = _ReadersBlock(block, self.default.names[start:end])
+        return found
+
+    def _of(self, blocks: Sequence[Block]) -> SamplingSpace:
+        density = PythonDensity(self._model, prior := Product(blocks))
+        ndim, names = sum(block.width for block in blocks), self.default.names
+        return SamplingSpace(
+            ndim, names, prior.sample, density, density.to_parameters, blocks=prior.blocks
+        )
+
+
+class _ReadersBlock:
+    """A reader's own draws and density, in their free coordinates."""
+
+    def __init__(self, block: Block, names: Sequence[str]) -> None:
+        rng, d = np.random.default_rng(0), block.width
+        self._seeks_plane = d <= MOST_FOR_A_PLANE
+        n = max(min(N_DRAWS, MOST_NUMBERS // d), FEWEST_DRAWS, 2 * d * self._seeks_plane)
+        draws = np.vstack([block.sample(rng, _BATCH) for _ in range(0, n, _BATCH)])
+        is_usable = np.isfinite(draws).all(axis=1) & (block.log_density(draws) > -np.inf)
+        if is_usable.mean() < 1 - STRAYS:
+            point = dict(zip(names, draws[is_usable.argmin()].tolist(), strict=True))
+            raise ModelError(f"The prior has zero density at one of its own draws: {point}")
+        draws = draws[is_usable]
+        # Too few distinct draws would lie in a plane whatever their law.
+        if self._seeks_plane and len(np.unique(draws, axis=0)) > d:
+            block = flattened(block, draws)
+        free = block.values.free if isinstance(block.values, Plane) else np.arange(d)
+        self._block, self._draws = block, draws[:, free]
+        self._names = [names[j] for j in free.tolist()]
+
+    def fault(self) -> str | None:
+        draws = self._draws[np.isfinite(self._block.log_density(self._draws))]
+        if not draws.size:
+            return None
+        rng = np.random.default_rng(1)
+        return disagreement(self._block, draws, self._names, rng, self._seeks_plane)
+
+    def full_rank(self) -> Block:
+        if not np.ptp(self._draws, axis=0).any():
+            raise ModelError("The prior's draws are all the same. Give a fixed value as a number.")
+        if not np.all(self._block.log_density(self._draws) > -np.inf):
+            raise ModelError(
+                "The prior's draws lie in a plane, but its density is zero within rounding of some "
+                "of them. Test the constraint with np.isclose. For shares that may be tiny, use "
+                "stats.dirichlet. Or: " + _FREE_PARAMETERS
+            )
+        if is_on_a_surface(self._block, self._draws, np.random.default_rng(2)):
+            raise ModelError(
+                "The prior's draws lie on a curved surface or a grid, with fewer dimensions than "
+                "there are parameters, so no proposal can land on it. " + _FREE_PARAMETERS
+            )
+        return self._block
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A density is tried outside its support, where it may take the log of a negative number."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield

@@ -1,0 +1,132 @@
+"""The five samplers on the factor models, each tuned by the same rule and given the same calls.
+
+The rule starts from the paper's settings and takes one setting at a time. It tries each value, with
+the N that spends the budget, and keeps the one with the lowest error over the three models. The
+chosen settings are then judged on fresh runs.
+"""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from nsmc_lib.harness.study import Study
+from nsmc_lib.paper.factor_analysis.bias import draw_errors, errors_against, summarise_errors
+from nsmc_lib.paper.factor_analysis.contest_run import contest_run
+from nsmc_lib.paper.factor_analysis.reference import PAPER_PARTICLES, TEMPERED_MULTIPLE
+from nsmc_lib.paper.factor_analysis.results import METHODS as PAPER_METHODS
+
+METHODS = ("TA-SMC", *PAPER_METHODS)
+CALLS_A_FACTOR = 700_000  # what NS-SMC and its pilot cost at the paper's settings
+TUNED, ONE_CHANGE = "tuned", "one change"
+_SCALE = {"paper": (1.0, 20, 100), "quick": (0.3, 2, 2)}  # share of the budget, trials, final runs
+_CALIBRATION = 500  # particles: calls are nearly proportional to N, so a small run gives the rate
+
+
+def _choices(method: str) -> dict[str, list[float]]:
+    """The values to try for each setting that the method has. The first is the paper's."""
+    choices: dict[str, list[float]] = {
+        "walk_scale": [2.38, 1.5, 1.0, 0.6],
+        "steps_a_factor": [10, 2, 5, 20, 40, 80],
+    }
+    if method != "NS":
+        choices["alpha"] = [math.exp(-1), 0.15, 0.7]
+    if "NS" in method:
+        choices["epsilon"] = [1e-8 if method == "NS" else 1e-5, 0.01, 0.1]
+    if method in ("NS-SMC", "TA-SMC"):
+        choices["pilot_share"] = [1.0, 0.25, 0.1]
+    return choices
+
+
+def compute(
+    study: Study, references: pd.DataFrame, factors: list[int]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Run and save the trials of the tuning, and the final runs."""
+    share, n_trials, n_final = _SCALE[study.scale]
+    budgets = pd.Series({k: share * CALLS_A_FACTOR * k for k in factors})
+
+    def run(settings: dict[str, Any], sizes: pd.Series, repeats: int, stage: str) -> pd.DataFrame:
+        each = [{"factors": k, "n_particles": round(n), "stage": stage} for k, n in sizes.items()]
+        jobs = [(contest_run, repeats, settings | own) for own in each]
+        frames = study.repeat_many(jobs, spot_checked=stage in (TUNED, ONE_CHANGE))
+        rows = (
+            frame.assign(method=settings["method"], **own)
+            for frame, own in zip(frames, each, strict=True)
+        )
+        return errors_against(references, pd.concat(rows, ignore_index=True))
+
+    def sizes_to_spend(runs: pd.DataFrame) -> pd.Series:
+        return budgets / (runs["evals"] / runs["n_particles"]).groupby(runs["factors"]).mean()
+
+    def trial(settings: dict[str, Any]) -> dict[str, Any]:
+        sizes = sizes_to_spend(run(settings, pd.Series(_CALIBRATION, factors), 2, "calibration"))
+        if sizes.notna().all():
+            runs = run(settings, sizes, n_trials, "trial")
+            if np.isfinite(error := np.sqrt(np.mean(runs["error"].to_numpy() ** 2))):
+                return {"settings": settings, "rmse": error, "sizes": sizes_to_spend(runs)}
+        return {"settings": settings, "rmse": np.inf}  # some run collapsed
+
+    rows, finals = [], []
+    for method in METHODS:
+        choices = _choices(method)
+        trials = [trial({"method": method} | {name: own[0] for name, own in choices.items()})]
+        best = trials[0]
+        for name, values in choices.items():
+            trials += [trial(best["settings"] | {name: value}) for value in values[1:]]
+            best = min(trials, key=lambda each: each["rmse"])
+        rows += [t["settings"] | {"rmse": t["rmse"], "chosen": t is best} for t in trials]
+        finals.append(run(best["settings"], best["sizes"], n_final, TUNED))
+    shorter_walk = {"method": "ATA-SMC", "walk_scale": 1.0, "steps_a_factor": 10}
+    papers_size = pd.Series(share * TEMPERED_MULTIPLE * PAPER_PARTICLES, factors)
+    finals.append(run(shorter_walk, papers_size, n_final, ONE_CHANGE))
+    columns = ["stage", "method", "factors", "n_particles", "log_evidence", "evals"]
+    study.save_csv("contest_tuning", tuning := pd.DataFrame(rows))
+    study.save_csv("contest_runs", runs := pd.concat(finals, ignore_index=True)[columns])
+    return tuning, runs
+
+
+def settings_table(tuning: pd.DataFrame) -> pd.DataFrame:
+    """What the rule chose for each method. A dash is a setting that the method does not have."""
+    titles = {"walk_scale": "Scale of the walk", "steps_a_factor": "Steps a factor", "alpha": "α"}
+    titles |= {"epsilon": "ε", "pilot_share": "Pilot's N / N"}
+    chosen = tuning[tuning["chosen"]].set_index("method")[list(titles)].rename(columns=titles)
+    table = chosen.map(lambda value: "–" if np.isnan(value) else f"{value:.3g}")
+    return table.assign(**{"Settings tried": tuning["method"].value_counts()}).rename_axis("Method")
+
+
+def scores(errors: pd.DataFrame) -> pd.DataFrame:
+    """For each method, over all models: the RMSE of log Z, its SE, and calls over the budget."""
+    each = errors.assign(
+        square=errors["error"] ** 2, cost=errors["evals"] / errors["factors"] / CALLS_A_FACTOR
+    ).groupby("method", sort=False)
+    rmse = np.sqrt(each["square"].mean())
+    se = each["square"].sem() / (2 * rmse)
+    return pd.DataFrame({"rmse": rmse, "se": se, "cost": each["cost"].mean()})
+
+
+def score_table(errors: pd.DataFrame) -> pd.DataFrame:
+    totals = scores(errors)
+    table = summarise_errors(errors).set_axis(totals.index.rename("Mean error in log Z (SD)"))
+    table["RMSE (SE)"] = list(map("{:.2f} ({:.2f})".format, totals["rmse"], totals["se"]))
+    return table.assign(**{"Calls / budget": totals["cost"].map("{:.2f}".format)})
+
+
+def plot(at_the_papers: pd.DataFrame, tuned: pd.DataFrame) -> Figure:
+    """The errors at the paper's settings, above those after tuning, on one scale."""
+    fig = plt.figure(figsize=(8, 6.4))
+    every = pd.concat([at_the_papers["error"], tuned["error"]])
+    limits = every.min() - 0.3, every.max() + 0.3
+    subfigures = fig.subfigures(2, squeeze=False).flat
+    halves = {
+        "At the paper's settings": (at_the_papers, PAPER_METHODS),
+        "Every method tuned by one rule, with equal likelihood calls": (tuned, METHODS),
+    }
+    for half, (title, (errors, order)) in zip(subfigures, halves.items(), strict=True):
+        axes = half.subplots(1, errors["factors"].nunique(), sharey=True, squeeze=False)[0]
+        draw_errors(axes, errors[errors["method"].isin(order)], order)
+        axes[0].set_ylim(limits)
+        half.suptitle(title, weight="bold", size=11)
+    return fig

@@ -1,0 +1,1 @@
+"""Our tables against the published ones: the `rule`, the `agreement` and the `findings`."""

@@ -1,0 +1,94 @@
+"""Which method has the lowest mean squared error on the spike and slab, with MCMC moves?
+
+Tables 2 and 4 have too few runs to tell, so this study carries on their random streams.
+"""
+
+import numpy as np
+import pandas as pd
+
+from nsmc_lib.harness.study import Study
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested, spike_tempered
+from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
+from nsmc_lib.paper.spike_and_slab.results import METHODS, TEMPERED
+
+BASE = "NS-SMC"
+LOWER, HIGHER, TIED = "NS-SMC is lower", "NS-SMC is higher", "too close to call"
+_SCHEMES = ("multinomial", "stratified")
+_PAPER_STEPS = 10
+_BOOTSTRAPS = 2000
+# For each N, the runs of the nested and of the tempered methods. The nested ones are enough for a
+# standard error near 7% in a ratio. Tempering comes close to NS-SMC only at N = 100.
+_REPEATS = {
+    "paper": {100: (30_000, 30_000), 1000: (5000, 500), 10_000: (800, 50)},
+    "quick": {100: (20, 20)},
+}
+
+
+def compute(study: Study) -> pd.DataFrame:
+    """Run and save each rival's mean squared error over that of NS-SMC, with a 95% interval."""
+    rows = []
+    for n, (nested, tempered) in _REPEATS[study.scale].items():
+        scores: dict[str, dict] = {}
+        for resampling in _SCHEMES:  # NS does not resample, so the second scheme keeps its runs
+            settings = {"n_particles": n, "n_steps": _PAPER_STEPS, "resampling": resampling}
+            jobs: list[tuple] = [(spike_nested, nested, {"sampler": "mcmc", **settings})]
+            jobs.append((spike_tempered, tempered, settings))
+            for runs in study.repeat_many(jobs):
+                scores |= _scores(runs, study.rng(f"{n} {resampling} {runs.columns[0]}"))
+            for method in (method for method in METHODS if method != BASE):
+                keys = {"resampling": resampling, "n_particles": n, "method": method}
+                rows.append(keys | _ratio(scores[method], scores[BASE], method in TEMPERED))
+    study.save_csv("mse_ratios", ratios := pd.DataFrame(rows))
+    return ratios
+
+
+def _scores(runs: pd.DataFrame, rng: np.random.Generator) -> dict[str, dict]:
+    """Each method's MSE, and its bootstrap. Methods that share a replicate are redrawn together."""
+    methods = [method for method in METHODS if f"{method} evals" in runs]
+    estimates = np.exp(runs[[f"{method} log_evidence" for method in methods]].to_numpy())
+    squares, n = (estimates - SpikeAndSlab().evidence()) ** 2, len(runs)
+    counts = (np.bincount(rng.integers(n, size=n), minlength=n) for _ in range(_BOOTSTRAPS))
+    redrawn = np.array([count @ squares / n for count in counts])
+    return {
+        method: {
+            "repeats": n,
+            "mse": squares[:, column].mean(),
+            "redrawn": redrawn[:, column],
+            "evals": runs[f"{method} evals"].mean(),
+        }
+        for column, method in enumerate(methods)
+    }
+
+
+def _ratio(rival: dict, base: dict, is_heavy_tailed: bool) -> dict:
+    """A tempered method's MSE is set by runs rarer than any we saw, so it has no upper limit."""
+    low, high = np.quantile(rival["redrawn"] / base["redrawn"], [0.025, 0.975])
+    return {
+        "repeats": rival["repeats"],
+        "ratio": rival["mse"] / base["mse"],
+        "low": low,
+        "high": np.inf if is_heavy_tailed else high,
+        "cost": rival["evals"] / base["evals"],
+    }
+
+
+def outcomes(ratios: pd.DataFrame) -> pd.Series:
+    """For each resampling scheme and N, how NS-SMC stands against its closest rival."""
+    limits = ratios.groupby(["resampling", "n_particles"])[["low", "high"]].min()
+    outcome = np.select([limits["low"] > 1, limits["high"] < 1], [LOWER, HIGHER], TIED)
+    return pd.Series(outcome, limits.index)
+
+
+def ratio_table(ratios: pd.DataFrame, resampling: str) -> pd.DataFrame:
+    """A row for each rival and a column for each N. A ratio above 1 favours NS-SMC."""
+    rows = ratios[ratios["resampling"] == resampling]
+    cells = [
+        f"{row.ratio:.2f} ({row.low:.2f} to {row.high:.2f})"
+        if np.isfinite(row.high)
+        else f"at least {float(f'{row.low:.2g}'):,g}"
+        for row in rows.itertuples()
+    ]
+    table = rows.assign(cell=cells).set_index(["method", "n_particles"])["cell"].unstack(sort=False)
+    table = table.rename(columns="N = {:,}".format)
+    table["Its calls / NS-SMC's"] = rows.groupby("method")["cost"].mean().map("{:.1f}".format)
+    return table.rename_axis(index="Its MSE / NS-SMC's", columns=None)

@@ -1,1 +1,0 @@
-"""The paper's three problems, and what is known of them exactly."""

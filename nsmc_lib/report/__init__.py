@@ -1,1 +1,0 @@
-"""What notebooks show and save: tables, figures and the comparison with the paper."""

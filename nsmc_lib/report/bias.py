@@ -1,3 +1,0 @@
-"""The name under which released notebooks import `studies.bias`."""
-
-from nsmc_lib.studies.bias import *  # noqa: F403

@@ -1,0 +1,212 @@
+"""What a sampler returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from nsmc_lib import _moved
+from nsmc_lib.checks import Seed
+from nsmc_lib.compiled import exp, vectorised
+from nsmc_lib.samplers.diagnostics import UNRECORDED, Diagnostics
+from nsmc_lib.samplers.posterior import Periods, equal_draws, quantile_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ScheduleParts(NamedTuple):
+    """What a Schedule holds. It is apart from Schedule, so that its fields need not be public."""
+
+    targets: tuple[Any, ...]
+    moves: tuple[Any, ...]
+    resampling: str = "multinomial"
+    waste_free: bool = False
+    oversampling: int = 1
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """All that a pilot run adapted, frozen: its levels, the kernel at each, and its options.
+
+    Get one from the `schedule` of `ans_smc` or `ata_smc`, and give it to `ns_smc` or `ta_smc`.
+    `len(schedule)` is the number of levels.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> schedule = nsmc.ans_smc(model, 200, seed=1).schedule
+    >>> len(schedule) == len(schedule.levels)
+    True
+    """
+
+    _parts: ScheduleParts
+
+    __setstate__ = _moved.set_state
+
+    def __len__(self) -> int:
+        return len(self._parts.targets)
+
+    def __repr__(self) -> str:
+        return f"Schedule({len(self)} levels)"
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The thresholds log l_1, ..., log l_T, or the inverse temperatures."""
+        return np.array([target[0] for target in self._parts.targets])
+
+
+def parts_of(schedule: Schedule | None) -> ScheduleParts:
+    assert schedule is not None, "every sampler but NS returns a schedule"
+    return schedule._parts
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One run of a sampler. It displays as log Z, its error and any warnings.
+
+    Attributes
+    ----------
+    log_evidence : float
+        The log of the estimate of Z.
+    n_evaluations : int
+        Likelihood calls, counted as in the paper. A move under a threshold tests the prior first,
+        and counts only what passes. A tempered move counts every proposal.
+    samples : array of shape (n, d)
+        Weighted draws from the posterior.
+    weights : array of shape (n,)
+        Their weights, which sum to 1.
+    log_likelihoods : array of shape (n,)
+        log L at each.
+    schedule : Schedule or None
+        The run's levels and kernels. None for `nested_sampling`.
+    log_prior_masses : array
+        The log of the prior mass above each threshold, starting from 0. It is -inf at the levels
+        that a run died before passing. Empty for tempering.
+    shell_log_evidences : array
+        The log of the part of Z between each threshold and the next. Empty for tempering.
+    names : tuple of str
+        The parameters, in the order of the columns of `samples`.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> model = nsmc.Model(lambda x: -(x**2).sum(axis=1), [stats.norm()] * 2, vectorized=True)
+    >>> run = nsmc.ans_smc(model, 500, seed=1)
+    >>> run
+    log Z = ... +/- ..., from ... likelihood calls
+    The error is from the family tree, which leaves out the bias from adapting
+    >>> list(run.summary().index), run.draws(100).shape
+    (['x0', 'x1'], (100, 2))
+    """
+
+    log_evidence: float
+    n_evaluations: int
+    samples: np.ndarray
+    weights: np.ndarray
+    log_likelihoods: np.ndarray
+    schedule: Schedule | None = None
+    log_prior_masses: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shell_log_evidences: np.ndarray = field(default_factory=lambda: np.empty(0))
+    names: tuple[str, ...] = field(default=(), kw_only=True)
+    _periods: Periods = field(default_factory=dict, kw_only=True)
+    _diagnostics: Diagnostics = field(default=UNRECORDED, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not self.names:
+            n_columns = np.atleast_2d(self.samples).shape[1]
+            vars(self)["names"] = tuple(f"x{j}" for j in range(n_columns))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later fields."""
+        vars(self).update({"_periods": {}} | state)
+        self.__post_init__()
+
+    def __repr__(self) -> str:
+        lines = [
+            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}, "
+            f"from {self.n_evaluations:,} likelihood calls",
+            f"The error is from {self.error_method}",
+        ]
+        return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
+
+    @cached_property
+    def log_evidence_error(self) -> float:
+        """The standard error of log Z, from this run alone, or NaN. See `error_method`."""
+        return self._diagnostics.error(self.log_evidence, self.weights, self.log_likelihoods)
+
+    @property
+    def error_method(self) -> str:
+        """Where the error comes from, and what it leaves out."""
+        return self._diagnostics.error_method
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the run, which raise no Python warning. Having none proves nothing."""
+        error = self.log_evidence_error
+        return self._diagnostics.warnings(error, self.weights, self.log_likelihoods)
+
+    @property
+    def acceptance_rates(self) -> np.ndarray:
+        """The share of steps that moved a particle, at each level. For NS, between refits."""
+        return self._diagnostics.acceptance_rates
+
+    @property
+    def n_families(self) -> int | None:
+        """How many first draws have descendants in the last population. None for NS."""
+        return self._diagnostics.n_families
+
+    @property
+    def insertion_ranks(self) -> np.ndarray:
+        """For NS, each new point's rank among the live points, from 0 to N - 1."""
+        return self._diagnostics.insertion_ranks
+
+    @property
+    def insertion_p_value(self) -> float:
+        """For NS, of the test that those ranks are uniform, as exact draws would make them."""
+        return self._diagnostics.insertion_p_value
+
+    def summary(self) -> "pd.DataFrame":
+        """The posterior mean, standard deviation and quantiles: a row for each parameter."""
+        return quantile_table(self.samples, self.weights, self.names, self._periods)
+
+    def draws(self, n: int = 4000, *, seed: Seed = 0) -> np.ndarray:
+        """Posterior draws of equal weight, in random order.
+
+        Parameters
+        ----------
+        n : int
+            How many. Beyond the effective size of the sample, more only repeat its points.
+        seed : int
+            Of the resampling.
+
+        Returns
+        -------
+        array of shape (n, d)
+            A draw in each row.
+        """
+        return equal_draws(self.samples, self.weights, n, seed)
+
+
+@vectorised
+def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the log of their sum before. All zero if that sum is zero."""
+    top = -np.inf
+    for log_weight in log_weights:
+        top = max(top, log_weight)
+    weights = np.empty(log_weights.size)
+    if top == -np.inf:
+        weights[:] = 0.0
+        return weights, top
+    total = 0.0
+    for i in range(weights.size):
+        below_top = log_weights[i] - top
+        weights[i] = exp(below_top) * (below_top > -700)
+        total += weights[i]
+    for i in range(weights.size):
+        weights[i] /= total
+    return weights, top + np.log(total)
