@@ -1,5 +1,6 @@
 """What each release stored still opens: every checkpoint resumes, and every pickle works."""
 
+import json
 import math
 import pickle
 from pathlib import Path
@@ -10,13 +11,15 @@ import released_cases as cases
 
 import nsmc_lib as nsmc
 from nsmc_lib.evidence.explore.findings import Stage
+from nsmc_lib.evidence.explore.settings import FORMAT_1
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+FIXTURES = Path(__file__).parent / "fixtures"
 CHECKS = 220  # the most calls that recognising the model repeats
 
 
 def stored(kind):
-    archives = sorted(Path(__file__).parent.glob(f"fixtures/{kind}_*.tar.xz"))
+    archives = sorted(FIXTURES.glob(f"{kind}_*.tar.xz"))
     return {
         f"{path.name.split('.')[0].removeprefix(kind + '_')}/{name}": content
         for path in archives
@@ -120,3 +123,20 @@ def test_a_result_can_be_made_from_its_five_numbers():
     assert result.names == ("x0", "x1") and result.warnings == ()
     assert repr(result).startswith("log Z = -1.500 +/- nan, from 10 likelihood calls")
     assert list(result.summary()["mean"]) == [0.5, 0.5]
+
+
+def flattened(settings, prefix=""):
+    for name, value in settings._asdict().items():
+        if hasattr(value, "_asdict"):
+            yield from flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, json.loads(json.dumps(value))
+
+
+def test_a_new_default_leaves_alone_the_settings_that_format_1_replays():
+    released, now = (
+        json.loads((FIXTURES / "settings_v1.json").read_text()),
+        dict(flattened(FORMAT_1)),
+    )
+    changed = {name: old for name, old in released.items() if now.get(name, old) != old}
+    assert not changed, f"Give FORMAT_1 these values: {changed}"

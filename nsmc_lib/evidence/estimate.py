@@ -52,7 +52,7 @@ class Estimate:
     weights : array of shape (n,)
         Their weights, which sum to 1.
     run_log_evidences : array
-        log Z from each final run.
+        log Z from each final run. After an extension, the old and new runs weigh differently.
     levels : array
         The T thresholds on log L.
     log_prior_masses : array

@@ -7,6 +7,7 @@ import math
 import numbers
 import os
 import warnings
+import zlib
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -80,13 +81,14 @@ def estimate_evidence(
         Whether to show the stage, the calls so far and the time left. By default a terminal or a
         notebook does. A run that will take over ten minutes says so in any case.
     checkpoint : path, optional
-        A file from which the same call resumes, after an interruption.
+        A file from which the same call resumes, after an interruption. It stays afterwards.
     start : optional
         What you already know of the posterior. It saves calls, and can't bias Z. One of:
 
         - Posterior draws, to which the first proposal is fitted. Give an array with the parameters
           on its last axis, or a dict, DataFrame or ArviZ trace that has them by name. They are in
-          the likelihood's own terms, even for a `UnitCube`. Up to 4,000 are used.
+          the likelihood's own terms, even for a `UnitCube`. Up to 4,000 are used. A sampler's
+          `Result` serves too.
         - Fewer than 10 + 3 d distinct points, such as a best fit, from which the search climbs.
         - An earlier `Estimate` of this model. The new calls refine it, and its runs still count,
           whatever the seed. `budget` and `n_evaluations` count only the new calls.
@@ -106,7 +108,8 @@ def estimate_evidence(
     ConvergenceError
         If the evidence seems infinite, or no final run came near the posterior.
     ValueError
-        If a setting is out of range, or the start or the checkpoint is of another model.
+        If a setting is out of range, the start is of another model, or the checkpoint is of a call
+        with other arguments.
 
     Examples
     --------
@@ -174,7 +177,7 @@ def _estimate(
             earlier, fingerprint = read_design(packed, model, calls)
         except IndexError:  # an angle's coordinate is not among the old ones
             raise _another_model("prior") from None
-        request = request._replace(earlier=earlier)
+        request = request._replace(earlier=earlier, rows=None)  # its runs must not steer the search
     if record and record.state:
         state = read_state(record.state, model, request)
     else:
@@ -199,10 +202,10 @@ def _estimate(
 
 def _first_state(model: SamplingSpace, request: Request, fingerprint: Fingerprint | None) -> State:
     calls, earlier, rng = request.calls, request.earlier, request.rng
-    if (
-        request.has_start
-    ):  # the same seed may have made it, and these runs must be independent of it
-        entropy = [int(rng.integers(2**63)), earlier.generation if earlier else 0]
+    # The same seed may have made the start, and these runs must be independent of it.
+    if request.has_start:
+        label = earlier.generation if earlier else zlib.crc32(np.array(request.rows).tobytes())
+        entropy = [int(rng.integers(2**63)), label]
         rng = checks.generator(np.random.SeedSequence(entropy))
     if fingerprint:
         _check_same_model(model, fingerprint, calls)

@@ -31,7 +31,8 @@ class Schedule:
     """All that a pilot run adapted, frozen: its levels, the kernel at each, and its options.
 
     Get one from the `schedule` of `ans_smc` or `ata_smc`, and give it to `ns_smc` or `ta_smc`.
-    `len(schedule)` is the number of levels.
+    `len(schedule)` is the number of levels. To keep one, pickle it: a `Metropolis` kernel's
+    functions must then be importable, and not lambdas.
 
     Examples
     --------

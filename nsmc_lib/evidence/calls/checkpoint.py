@@ -56,7 +56,8 @@ class Checkpoint:
         self._settings = json.loads(json.dumps(settings))
         self._model, self._evaluate, self._notice = model, evaluate, notice
         self.state: Packed | None = None
-        self.count, self._is_format_1, self.began_in_format = 0, False, checkpoint_file.FORMAT
+        self.count, self._format = 0, checkpoint_file.FORMAT
+        self.began_in_format = self._format
         self._fingerprint = Fingerprint.of_prior(model)
         self._to_replay: deque[Batch] = deque()
         self._replayed: list[Batch] = []  # from format 1, since `state`
@@ -65,8 +66,8 @@ class Checkpoint:
         if self._path.exists():
             self._load()
         if not (self._to_replay or self.state):
-            self._is_format_1, self._valid_bytes = False, None
-            self.began_in_format = checkpoint_file.FORMAT
+            self._format = self.began_in_format = checkpoint_file.FORMAT
+            self._valid_bytes = None
             write_atomically(self._path, self._opening())  # so that a bad path fails at once
 
     def recall(self, x: np.ndarray, count: int) -> np.ndarray | None:
@@ -77,7 +78,7 @@ class Checkpoint:
             self._part_ways(count)
             return None
         batch = self._to_replay.popleft()
-        if not self._is_format_1:
+        if self._format > 1:
             self._valid_bytes = batch.end
             return batch.values
         self._fingerprint.add(self._model, x, batch.values, count)
@@ -141,9 +142,9 @@ class Checkpoint:
         for name, value in self._settings.items():
             if header.get(name) != value:
                 raise self._refusal(f"a run with another {name}")
-        self._to_replay, self._is_format_1 = deque(batches), header["format"] == 1
+        self._to_replay, self._format = deque(batches), header["format"]
         self.began_in_format = header.get("began_in_format", header["format"])
-        if self._is_format_1 or not (batches or header["state"]):
+        if self._format == 1 or not (batches or header["state"]):
             return
         numbers = arrays.pop("numbers")
         self.state = Packed(header["state"], numbers) if header["state"] else None
@@ -168,17 +169,19 @@ class Checkpoint:
             f"software. The run goes on from call {count:,}, and can't use the {n_lost:,} after it."
         )
         self._to_replay.clear()
-        if self._is_format_1:
+        if self._format == 1:
             if not count:  # the first points are draws from the prior, alike on every machine
                 raise self._refusal("another prior")
             self._recognise(count)
-            copy = shutil.copy(self._path, f"{self._path}.format1")
-            text += f" The machine that made it can still resume in full from {copy}."
+        if self._format < checkpoint_file.FORMAT:
+            copy = shutil.copy(self._path, f"{self._path}.format{self._format}")
+            text += f" The machine and release that made it can still resume in full from {copy}."
+        if self._format == 1:
             self._convert()
         self._notice(text)
 
     def _convert(self) -> None:
-        self._is_format_1 = False
+        self._format = checkpoint_file.FORMAT
         self._rewrite()
 
     def _refusal(self, origin: str) -> ValueError:

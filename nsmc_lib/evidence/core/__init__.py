@@ -6,8 +6,12 @@
     coordinates     The change of variables, which must keep Z
     prior_constant  An unbiased estimate of the constant that normalises a `Prior`
 
-Beyond this folder it needs only `ns_smc`, the density of a `Mixture`, and a random stream that
-did not make the start, which `procedure` provides.
+It relies on these from elsewhere:
+
+    samplers, model  `ns_smc`; a `Mixture`'s density; the prior's density and its normal scores
+    calls            Each point gets its own likelihood, however the calls are batched
+    procedure        The stream did not make the start, and the search sees no earlier final run
+    judge            It reports `mean_of_runs` or `mean_with_earlier`, unchanged
 """
 
 from nsmc_lib.evidence.core.coordinates import Coordinates

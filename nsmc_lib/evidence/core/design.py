@@ -77,8 +77,8 @@ class Design:
     nested_end: float = math.inf  # the count of calls by which NS-SMC must be done
     expected_calls: float = math.inf  # the count at the very end
     earlier_weight: float = 0.0  # of the estimate that this one extends
+    generation: int = 1  # the number of estimates that this one holds, each with its own stream
     # The final runs do not look at the rest.
-    generation: int = 1  # the number of estimates that this one holds
     peaks: tuple[Peak, ...] = ()
     effort: Effort = Effort()
     observed: Observations = Observations()

@@ -110,7 +110,7 @@ def mean_with_earlier(design: Design, log_old: float, log_new: float) -> tuple[n
     """The shares and the log of a Z_old + (1 - a) Z_new.
 
     That is unbiased only if a is independent of both terms, so it can't come from their reported
-    errors. It comes from this design, which saw only the earlier one and not its final runs.
+    errors. It comes from the search, which is given the earlier design and not its final runs.
     """
     a = design.earlier_weight
     return normalise(np.array([math.log(a) + log_old, math.log1p(-a) + log_new]))
@@ -149,7 +149,7 @@ def _correction(design: Design, rng: np.random.Generator) -> tuple[float, float]
     """The search's value of a `Prior`'s constant is fixed, so its error would be a bias."""
     proposal = design.proposal
     if design.coordinates.is_normalised or proposal.prior_share == 1:
-        return 0.0, 0.0
+        return -proposal.log_constant, 0.0
     n = int(np.clip(CONSTANT_MULTIPLE * design.sizes.n_draws, *CONSTANT_DRAWS))
     log_constant, variance = prior_constant(proposal.space, rng, n) or (proposal.log_constant, 1.0)
     return log_constant - proposal.log_constant, variance

@@ -44,7 +44,7 @@ class Request(NamedTuple):
 
     @property
     def has_start(self) -> bool:
-        return self.rows is not None
+        return self.rows is not None or self.earlier is not None
 
     @property
     def size_multiple(self) -> int:

@@ -23,7 +23,7 @@ _FREE_DRAWS = 2000  # from the prior, at no call, for its widths
 
 def placed(found: Findings, request: Request) -> np.ndarray | None:
     """The start's rows as columns, in the coordinates that suit them. None for an estimate."""
-    if request.earlier or request.rows is None:
+    if request.rows is None:
         return None
     model = found.coordinates.model
     z = to_scores(model, request.rows, request.rng, found.coordinates.scores)

@@ -59,7 +59,7 @@ class Floors(NamedTuple):
 class Modes(NamedTuple):
     """The search for modes. The defaults suit a search from the prior alone."""
 
-    first_climbs: int = 8  # from the survey's best draws
+    first_climbs: int = 8  # at most, from the survey's best draws: see `climbing_share`
     most_waves: int = 12  # of lines. Each aims away from all that the earlier ones found.
     least_wave_calls: Size = Size(1, 0)  # more makes fewer waves, each able to pay for a climb
     most_lines: Size = Size(0, 80)  # in a wave
