@@ -254,3 +254,77 @@ def test_natural_points_are_what_the_likelihood_sees():
     np.testing.assert_allclose(log_likelihood, x.sum(axis=0))
     for j in range(7):
         assert np.all(space.log_prior(x + 0.25 * (np.arange(8) == j)[:, None]) == -np.inf)
+
+
+def sparse_shares(alpha, is_allowed=np.greater):
+    def log_density(x):
+        is_inside = is_allowed(x, 0).all(axis=1) & np.isclose(x.sum(axis=1), 1)
+        with np.errstate(all="ignore"):
+            return inside(is_inside, (alpha - 1) * np.log(x).sum(axis=1))
+
+    return nsmc.Prior(lambda rng, n: rng.dirichlet([alpha] * 4, n), log_density)
+
+
+@pytest.mark.parametrize("is_allowed", [np.greater, np.greater_equal])
+def test_a_few_shares_too_small_for_a_difference_are_left_out(is_allowed):
+    counts = np.array([5, 2, 1, 0])
+    truth = stats.dirichlet_multinomial.logpmf(counts, [0.2] * 4, 8) - np.log(168)
+    prior = sparse_shares(0.2, is_allowed)
+    assert_evidence(lambda x: special.xlogy(counts, x).sum(axis=1), prior, truth)
+
+
+def digits(low, high):
+    return nsmc.Prior(
+        lambda rng, n: rng.integers(0, 10, n), lambda x: inside((low <= x) & (x < high))
+    )
+
+
+@pytest.mark.parametrize(("rounded", "low"), [(np.rint, -0.5), (np.floor, 0)])
+def test_the_samplers_take_whole_numbers_that_the_likelihood_rounds_to(rounded, low):
+    model = nsmc.Model(lambda x: normal(rounded(x) - 6), digits(low, low + 10), vectorized=True)
+    schedule = nsmc.ans_smc(model, 300, seed=1).schedule
+    runs = [nsmc.ns_smc(model, schedule, 300, seed=seed).log_evidence for seed in range(20)]
+    assert_mean(np.exp(runs), np.exp(normal(np.arange(10)[:, None] - 6)).mean())
+
+
+@pytest.mark.parametrize(
+    ("rounded", "ends"), [(abs, (-0.5, 9.5)), (np.rint, (0, 10)), (np.rint, (-3, 12))]
+)
+def test_whole_numbers_are_refused_unless_the_cells_fit_them(rounded, ends):
+    model = nsmc.Model(lambda x: normal(rounded(x) - 6), digits(*ends), vectorized=True)
+    with pytest.raises(nsmc.ModelError, match="x0 is a whole number"):
+        nsmc.ans_smc(model, 100, seed=1)
+
+
+def test_a_collapse_names_the_count_that_could_not_move():
+    prior = nsmc.Prior(
+        lambda rng, n: np.c_[rng.normal(size=n), rng.poisson(4, n)],
+        lambda x: normal(x[:, :1]) + stats.poisson.logpmf(x[:, 1], 4),
+    )
+    options = {"vectorized": True, "names": ["a", "k"]}
+    model = nsmc.Model(lambda x: normal((x - [1, 6]) / [0.01, 1]), prior, **options)
+    with pytest.raises(nsmc.ConvergenceError, match="k is a whole number"):
+        nsmc.ans_smc(model, 100, seed=1)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.wrapcauchy(0.3, scale=180 / np.pi),
+        stats.wrapcauchy(c=0.3, loc=-np.pi),
+        stats.wrapcauchy(0.3, 1, 0.5),
+        stats.vonmises_line(1, scale=4),
+        stats.vonmises_line(kappa=1, loc=2),
+    ],
+)
+def test_a_circular_law_is_drawn_with_its_location_and_scale(law):
+    draws = space_of(nsmc.Model(never, law)).sample(np.random.default_rng(1), 2000)
+    assert stats.kstest(draws[:, 0], law.cdf).pvalue > 1e-5
+
+
+@pytest.mark.parametrize(
+    "law", [stats.Uniform(a=3, b=0), stats.Normal(sigma=[1, -1]), stats.Binomial(n=3, p=2)]
+)
+def test_invalid_arguments_are_refused_where_scipy_only_gives_nan(law):
+    with pytest.raises(nsmc.ModelError, match="'a'.*invalid"):
+        nsmc.Model(never, {"a": law})

@@ -149,6 +149,8 @@ def _is_discrete(given: Any) -> bool:
 
 
 def _any_other(given: Any) -> Block:
+    if hasattr(given, "support") and np.isnan(np.array(given.support(), dtype=float)).any():
+        raise ValueError("its arguments are invalid")  # SciPy's newer kinds only return NaN
     if _is_discrete(given):
         counts = Counts(given)
         return _through_scores(counts.width, counts, counts.log_density)
@@ -158,6 +160,10 @@ def _any_other(given: Any) -> Block:
     name = getattr(family, "name", None) if type(family).__module__.startswith("scipy") else None
 
     def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        if name in ("wrapcauchy", "vonmises_line"):  # SciPy wraps at 2 pi after loc and scale
+            loc, scale = _location_and_scale(given)
+            keywords = given.kwds | {"loc": 0, "scale": 1, "size": (n, *shape), "random_state": rng}
+            return np.reshape(loc + scale * given.dist.rvs(*given.args[:1], **keywords), (n, -1))
         if hasattr(given, "rvs"):
             return np.reshape(given.rvs(size=(n, *shape), random_state=rng), (n, -1))
         return np.reshape(given.sample(n, rng=rng), (n, -1))

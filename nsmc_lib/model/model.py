@@ -110,9 +110,13 @@ def full_rank_space(model: Model | SamplingSpace) -> SamplingSpace:
     return _spaces_of(model).full_rank
 
 
-def check_prior(model: Model | SamplingSpace) -> None:
-    """Refuse a `Prior` whose draws and density disagree. This takes no likelihood call."""
-    if fault := _spaces_of(model).fault:
+def check_prior(model: Model | SamplingSpace, may_round: bool = False) -> None:
+    """Refuse a `Prior` whose draws and density disagree.
+
+    `may_round` spares whole numbers that the likelihood rounds to. Only that takes calls of it.
+    """
+    spaces = _spaces_of(model)
+    if (fault := spaces.fault) and not (may_round and spaces.is_rounded):
         raise ModelError(
             f"The prior's sample and log_density disagree: {fault}. They must describe one law. "
             "Look for a wrong scale, a bound that only one of them has, or a term left out of the "

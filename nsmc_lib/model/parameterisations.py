@@ -15,7 +15,7 @@ from nsmc_lib import _moved
 from nsmc_lib.checks import ModelError
 from nsmc_lib.model.blocks import Block, repeated
 from nsmc_lib.model.periodic import circles_of
-from nsmc_lib.model.prior import Product
+from nsmc_lib.model.prior import Prior, Product
 from nsmc_lib.model.prior_check import disagreement
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.rank import Plane, flattened, is_on_a_surface
@@ -32,6 +32,8 @@ _BATCH = 400
 # a Model at every step, and could not wait a tenth of a second for each.
 _SOUND: set[bytes] = set()
 _MARKED_DRAWS = 32
+# A likelihood is taken to round if it does so at this many draws.
+_ROUNDED_DRAWS = 100
 _FREE_PARAMETERS = (
     "Give the prior of the free parameters alone, and compute the others in the likelihood, or "
     "return them from a UnitCube transform. For a direction, take normal parameters and divide "
@@ -84,6 +86,35 @@ class Parameterisations:
         if not fault:
             _SOUND.add(mark)
         return fault
+
+    @cached_property
+    def is_rounded(self) -> bool:
+        """Whether each whole number that a `Prior` draws stands for a cell of width 1.
+
+        The density must give each cell its number's probability, and L must be constant in it.
+        """
+        space, rng = self.default, np.random.default_rng(0)
+        x = columns_from(space.sample, rng, _ROUNDED_DRAWS)
+        is_count = (x == np.rint(x)).all(axis=1) & (np.ptp(x, axis=1) > 0)
+
+        def spread(x: np.ndarray, rng: np.random.Generator, low: float) -> np.ndarray:
+            return x + is_count * (low + rng.random(x.shape))
+
+        def fits(low: float) -> bool:
+            draw = space.blocks[0].sample
+            cells = replace(space.blocks[0], sample=lambda rng, n: spread(draw(rng, n), rng, low))
+            try:
+                if _ReadersBlock(cells, space.names).fault():
+                    return False
+                y = spread(x.T, rng, low).T
+                kept = space.log_prior(y) > -np.inf
+                before, after = (space.log_likelihood(each[:, kept]) for each in (x, y))
+            except ModelError:  # the cells overhang the support, or L needs whole numbers
+                return False
+            return np.allclose(before, after, rtol=1e-12)
+
+        with _quietly():  # to the nearest, or down
+            return isinstance(self._prior, Prior) and is_count.any() and (fits(-0.5) or fits(0))
 
     def _behaviour(self) -> bytes:
         """A digest of some draws, and of the density at them and further out."""
@@ -140,11 +171,11 @@ class _ReadersBlock:
     def full_rank(self) -> Block:
         if not np.ptp(self._draws, axis=0).any():
             raise ModelError("The prior's draws are all the same. Give a fixed value as a number.")
-        if not np.all(self._block.log_density(self._draws) > -np.inf):
+        if (lost := np.mean(self._block.log_density(self._draws) == -np.inf)) > STRAYS:
             raise ModelError(
-                "The prior's draws lie in a plane, but its density is zero within rounding of some "
-                "of them. Test the constraint with np.isclose. For shares that may be tiny, use "
-                "stats.dirichlet. Or: " + _FREE_PARAMETERS
+                "The prior's draws lie in a plane, but its density is zero within rounding of "
+                f"{lost:.1%} of them. For shares that may be below 1e-16, use stats.dirichlet. If "
+                "the density tests the constraint with ==, use np.isclose. Or: " + _FREE_PARAMETERS
             )
         if is_on_a_surface(self._block, self._draws, np.random.default_rng(2)):
             raise ModelError(

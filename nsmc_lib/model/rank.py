@@ -43,10 +43,23 @@ def flattened(block: Block, draws: np.ndarray) -> Block:
         plane = _plane_of(draws, _ROUNDING)
     if plane is None:
         return block
+
+    def log_density(z: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = block.log_density(plane(z))
+        return np.where(values < np.inf, values, -np.inf)  # rounding can land on a pole
+
+    def sample(rng: np.random.Generator, n: int) -> np.ndarray:
+        """A share below 1e-16 is lost in 1 minus the others, so such a draw is made again."""
+        z = block.sample(rng, n)[:, plane.free]
+        while (is_lost := log_density(z) == -np.inf).any():
+            z[is_lost] = block.sample(rng, n)[:, plane.free][is_lost]
+        return z
+
     return Block(
         plane.free.size,
-        lambda rng, n: block.sample(rng, n)[:, plane.free],
-        lambda z: block.log_density(plane(z)),
+        sample,
+        log_density,
         values=plane,
         is_normalised=False,
         coordinates=lambda x: x[:, plane.free],

@@ -6,6 +6,7 @@ import numpy as np
 
 from nsmc_lib.checks import ConvergenceError, ZeroLikelihoodError
 from nsmc_lib.compiled import Particles, strict_math
+from nsmc_lib.model import columns_from
 from nsmc_lib.samplers.run import Run
 
 MAX_ZERO_TRIES = 300_000
@@ -42,11 +43,24 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
                 " With a UnitCube, they are at the cube's edge, which floats resolve only to "
                 "1e-16: use a SciPy prior, or flip the transform so that this tail is at u = 0."
             )
+        refuse_stuck_counts(run, particles)
         raise ConvergenceError(
             f"The run did not converge: the particles collapsed in parameter {j}, to a width of "
             f"{width:.1e}, while {ahead}, so the estimate is not to be trusted. {cause}"
         )
     return j >= 0
+
+
+def refuse_stuck_counts(run: Run, particles: Particles) -> None:
+    """A count that no step can move makes the particles collapse, in any parameter."""
+    draws = columns_from(run.space.sample, np.random.default_rng(0), 61)
+    for name, drawn, now in zip(run.space.names, draws, particles.x, strict=False):
+        if np.ptp(drawn) and not (np.r_[drawn, now] % 1).any():
+            raise ConvergenceError(
+                f"The run did not converge: the particles collapsed. {name} is a whole number, "
+                "which the built-in kernels can't move if it comes from a Prior. Give it as a "
+                "SciPy distribution or in a UnitCube, or give a sampler kernel=Metropolis(...)."
+            )
 
 
 @strict_math

@@ -61,7 +61,7 @@ class Run:
         self._proposal: Any = None  # the latest, and its prepared form
         self._step: Any = None
         if not in_parameters:
-            check_prior(model)
+            check_prior(model, may_round=True)
 
     def draw(self) -> Particles:
         self.n_evaluations += self.n * self.oversampling

@@ -10,7 +10,7 @@ from nsmc_lib.compiled import Particles, exp, vectorised
 from nsmc_lib.model import Model
 from nsmc_lib.samplers.families import Generation
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
-from nsmc_lib.samplers.limits import collapsed_coordinate, zero_everywhere
+from nsmc_lib.samplers.limits import collapsed_coordinate, refuse_stuck_counts, zero_everywhere
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import replay
 from nsmc_lib.samplers.result import Result, Schedule, normalise
@@ -135,6 +135,7 @@ def ata_smc(
         if step == 0:
             raise zero_everywhere(run.n_evaluations)
         if temperature + step == temperature or collapsed_coordinate(particles.x)[0] >= 0:
+            refuse_stuck_counts(run, particles)
             raise checks.ConvergenceError(
                 f"The run did not converge: the particles collapsed at temperature "
                 f"{temperature:.3g}, so the estimate is not to be trusted."
