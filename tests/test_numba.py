@@ -8,9 +8,10 @@ from collections import namedtuple
 from pathlib import Path
 
 import numba
+import numpy as np
 
 import nsmc_lib as nsmc
-from nsmc_lib.compiled import jit
+from nsmc_lib.compiled import jit, stream_from
 
 
 def test_a_readers_named_tuple_may_have_fields_named_like_our_methods():
@@ -54,3 +55,16 @@ def test_an_edit_to_any_compiled_source_clears_the_cache(tmp_path, monkeypatch):
 
 def _double(x):
     return 2 * x
+
+
+def test_disabling_the_jit_leaves_the_library_compiled_and_a_readers_function_not():
+    script = (
+        "import numba, numpy as np\n"
+        "from nsmc_lib.compiled import stream_from\n"
+        "stream_from(np.random.default_rng(1)).fill_normal(x := np.empty(20))\n"
+        "print(x.tolist(), numba.njit(abs_ := lambda x: abs(x)) is abs_)"
+    )
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=environment)
+    stream_from(np.random.default_rng(1)).fill_normal(x := np.empty(20))
+    assert printed == f"{x.tolist()} True\n"

@@ -15,11 +15,12 @@ Which decorator to use:
     overridable            such a helper, of which a proposal may have a faster version
 """
 
+import contextlib
 import functools
 import hashlib
 import re
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -50,6 +51,17 @@ def _source_hash() -> str:
     return digest.hexdigest()[:10]
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is left to apply to a reader's functions. `simd` has no Python form."""
+    config = vars(numba.config)
+    before, config["DISABLE_JIT"] = config["DISABLE_JIT"], 0
+    try:
+        yield
+    finally:
+        config["DISABLE_JIT"] = config["DISABLE_JIT"] or before  # if two threads overlap
+
+
 def _cached(function: Any, label: str = "", **options: Any) -> Any:
     """Compile on first use, under a cache name that changes with any compiled source.
 
@@ -58,10 +70,13 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__qualname__}{label}_{_source_hash()}"
     options["no_cfunc_wrapper"] = True  # only C code would use it, and it takes time to compile
-    try:
-        return numba.njit(copy, cache=True, **options)
-    except RuntimeError:  # there is nowhere to write a cache
-        return numba.njit(copy, **options)
+    with _jit_enabled():
+        try:
+            dispatcher: Any = numba.njit(copy, cache=True, **options)
+        except RuntimeError:  # there is nowhere to write a cache
+            dispatcher = numba.njit(copy, **options)
+    dispatcher.compile = _jit_enabled()(dispatcher.compile)  # which compiles its helpers too
+    return dispatcher
 
 
 def _inner(function: Any, **options: Any) -> Any:
