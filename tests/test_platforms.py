@@ -1,5 +1,7 @@
 """What differs on Colab, on Windows and on GitHub, imitated here."""
 
+import contextlib
+import errno
 import ntpath
 import os
 import re
@@ -7,14 +9,16 @@ import runpy
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from IPython.display import Image
 from PIL import Image as pillow
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from nsmc_lib.harness import page
-from nsmc_lib.system import clock
+from nsmc_lib.system import clock, one_thread
 from nsmc_lib.system.files import FileHeldError, write_atomically
 
 ROOT = Path(__file__).parents[1]
@@ -82,3 +86,37 @@ def test_no_mathematics_has_a_backslash_that_github_would_strip():
     texts = (re.sub(r"(?s)```.*?```|`[^`]*`", "", each.read_text("utf-8")) for each in pages)
     formulas = [formula for text in texts for formula in re.findall(r"\$+([^$]+)\$+", text)]
     assert formulas and not [each for each in formulas if re.search(r"\\[,;:!{}]", each)]
+
+
+@pytest.mark.parametrize("failure", [None, errno.EINVAL, errno.EIO])
+def test_a_file_reaches_the_disk_before_it_replaces_the_old_one(tmp_path, monkeypatch, failure):
+    def fsync(descriptor):
+        seen.append((os.fstat(descriptor).st_size, path.read_text()))
+        if failure:
+            raise OSError(failure, os.strerror(failure))
+
+    path, seen = tmp_path / "checkpoint", []
+    monkeypatch.setattr(os, "fsync", fsync)
+    write_atomically(path, "old", sync=False)
+    with contextlib.suppress(OSError):
+        write_atomically(path, "newer")
+    assert seen == [(5, "old")]
+    assert path.read_text() == ("old" if failure == errno.EIO else "newer")
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_overlapping_uses_give_it_back():
+    def limits():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        other.submit(one_thread.__enter__).result()
+        alone = other.submit(limits).result()
+        with one_thread:
+            other.submit(one_thread.__exit__).result()
+            overlapping = limits()
+        assert (alone, overlapping, limits()) == ({1}, {1}, {2})
+
+        with one_thread:
+            other.submit(one_thread.__enter__).result()
+        other.submit(one_thread.__exit__).result()
+        assert {each["num_threads"] for each in threadpool_info()} == {2}

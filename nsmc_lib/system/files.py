@@ -1,9 +1,11 @@
 """Writing a file so that a reader, or a crash, finds the old one or the new one, whole."""
 
+import errno
 import os
 import time
 import uuid
 from pathlib import Path
+from typing import BinaryIO
 
 # Windows can't replace a file that is open. A viewer or a virus scanner usually soon lets go.
 _PAUSES = [0.01 * 2**k for k in range(8)]  # seconds: 2.5 in all
@@ -13,12 +15,16 @@ class FileHeldError(PermissionError):
     """The old file could not be replaced, and is whole. A later try may succeed."""
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+def write_atomically(path: Path, content: bytes | str, sync: bool = True) -> None:
+    """Without `sync` it need not wait for the disk, but a power cut may leave the file empty."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                if sync:
+                    _sync(file)
             refusal = _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
@@ -27,6 +33,15 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     if refusal:
         advice = f"{refusal.strerror}. If another program has the file open, close it"
         raise FileHeldError(refusal.errno, advice, str(path))
+
+
+def _sync(file: BinaryIO) -> None:
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some mounts have none
+            raise
 
 
 def _replace(partial: Path, path: Path) -> PermissionError | None:

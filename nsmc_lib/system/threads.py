@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from collections import Counter
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -14,9 +15,10 @@ class _OneThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._depth, self._n_modules = threading.Lock(), 0, 0
+        self._lock, self._n_modules = threading.Lock(), 0
+        self._depths: Counter[int | None] = Counter()  # by thread, and under None for them all
         self._libraries: list[Any] = []
-        self._before: dict[str, int] = {}
+        self._before: dict[tuple[str, int | None], int] = {}
 
     def __enter__(self) -> None:
         with self._lock:
@@ -25,16 +27,32 @@ class _OneThread:
                 self._n_modules = len(sys.modules)
             for library in self._libraries:
                 if (n_threads := library.get_num_threads() or 1) > 1:
-                    self._before.setdefault(library.filepath, n_threads)
-                    library.set_num_threads(1)
-            self._depth += 1
+                    self._before.setdefault((library.filepath, _scope(library)), n_threads)
+                    _limit(library, 1)
+            self._depths.update([None, threading.get_ident()])
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
-            self._depth -= 1
-            for library in () if self._depth else self._libraries:
-                if library.filepath in self._before:
-                    library.set_num_threads(self._before.pop(library.filepath))
+            self._depths -= Counter([None, threading.get_ident()])
+            for library in self._libraries:
+                key = library.filepath, _scope(library)
+                if key in self._before and not self._depths[key[1]]:
+                    _limit(library, self._before.pop(key))
+
+
+def _scope(library: Any) -> int | None:
+    """This thread, if the library keeps a limit for each."""
+    is_openmp = "openmp" in (library.user_api, getattr(library, "threading_layer", None))
+    is_local = is_openmp or "MKL_Set_Num_Threads_Local" in getattr(library, "check_symbols", ())
+    return threading.get_ident() if is_local else None
+
+
+def _limit(library: Any, n_threads: int) -> None:
+    """threadpoolctl 3.8 heeds only the first thread to limit OpenBLAS, until that is released."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(n_threads)
+    release(force=True)
 
 
 one_thread = _OneThread()

@@ -85,7 +85,8 @@ class Store:
             header=json.dumps(header),
             cpu_seconds=chunk.cpu_seconds,
         )
-        write_atomically(folder / f"{chunk.start:07d}-{chunk.stop:07d}.npz", buffer.getvalue())
+        path = folder / f"{chunk.start:07d}-{chunk.stop:07d}.npz"
+        write_atomically(path, buffer.getvalue(), sync=False)  # `load` recomputes a damaged chunk
 
     def _folder(self, job: Job) -> Path:
         key = json.dumps([FORMAT, code_version(), job.describe()], sort_keys=True)
