@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from nsmc_lib.harness.study import Study
 from nsmc_lib.harness.summaries import verdict
@@ -58,7 +60,24 @@ def test_the_committed_gold_standard_agrees_with_the_reference():
 
 def test_markdown_leaves_a_browser_no_place_to_break_a_number():
     numbers = ["-903.21 (0.04)", "4.5e-218 ✓", "✗ -3.6", "1.10 ± 0.05", "0.038 s –"]
-    words = ["NS-SMC, 3-factor (see 2)"]
+    words = ["NS-SMC, 3-factor (see 2)", "10%-20%", "2024 (3)", "f(-1)", "run-1e-5", "-5-10"]
     lines = show(pd.Series(numbers + words)).markdown().splitlines()[2:]
     cells = [line.strip("| ") for line in lines]
     assert cells == [n.replace(" ", "\xa0").replace("-", "−") for n in numbers] + words
+
+
+def test_a_number_in_brackets_gets_a_minus_sign_and_an_index_does_not():
+    assert "1e−48 (4e−49 to 3e−48)" in show(pd.Series(["1e-48 (4e-49 to 3e-48)"])).markdown()
+    assert r"x\[-1\]" in show(pd.Series({"x[-1]": 1.0})).markdown()
+
+
+def test_long_parameters_do_not_widen_a_figure(tmp_path):
+    own = {f"means_{j}": [i / 7 for i in range(50)] for j in range(6)}
+    names = ["scale", "seed", "workers", "output_dir", *own]
+    cell = "\n".join(f"{name} = None" for name in names)
+    study = Study(
+        "any", {"In": ["", cell], "scale": "quick", "seed": 1, "output_dir": tmp_path} | own
+    )
+    study.save_figure(Figure(figsize=(4, 3)), "own")
+    assert "means_5 = [0.0, " in study.stamp and len(study.stamp) < 500
+    assert imread(tmp_path / "own.png").shape[1] < 2000

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -81,7 +82,7 @@ class Study:
         if not self._departures:
             return "Quick scale: a smaller run than the paper's" * self._is_scaled_down
         changes = ", ".join(
-            f"{name} = {os.path.basename(value) if name == 'data_path' else value}"
+            f"{name} = {os.path.basename(value) if name == 'data_path' else _brief(value)}"
             for name, value in self._departures.items()
         )
         opening = "Quick scale, with " if self._is_scaled_down else "Not the paper's settings: "
@@ -176,7 +177,8 @@ class Study:
         """
         if stamped and self.stamp and not any(text.get_gid() == "stamp" for text in figure.texts):
             look: dict[str, Any] = {"ha": "right", "va": "top", "size": 8, "color": "#666666"}
-            figure.text(0.995, 0, self.stamp, gid="stamp", parse_math=False, **look)
+            stamp = textwrap.fill(self.stamp, 120)  # the figure grows to hold it
+            figure.text(0.995, 0, stamp, gid="stamp", parse_math=False, **look)
         files: dict[str, bytes | str] = {} if data is None else {f"{name}.csv": csv_text(data)}
         for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {})):
             buffer = io.BytesIO()
@@ -200,6 +202,11 @@ class Study:
         for name, content in files.items():
             write_atomically(self.output_dir / name, content)
         print(f"Saved {', '.join(files)} in {locations.as_shown(self.output_dir)}")
+
+
+def _brief(value: Any) -> str:
+    text = " ".join(str(value).split())
+    return text if len(text) <= 60 else f"{text[:40]} ... {text[-15:]}"
 
 
 def _frame(columns: Columns) -> pd.DataFrame:

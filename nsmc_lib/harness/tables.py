@@ -30,9 +30,11 @@ _MARKDOWN = str.maketrans(
 )
 # No red has enough contrast on both a white and a dark page, so it brings its own background.
 _RED = "color:#c00000;background-color:#fff0f0"
-# Before a number's standard error, unit or verdict, and after a sign that leads one.
-_SPACE_IN_A_NUMBER = re.compile(
-    r"(?<=\d) (?=\([\d.e+−]+\)|±|s\b)|(?<=[\ds)]) (?=[✓✗–]$)|(?<=[±✓✗]) (?=[+−]?\d)"
+# A number that stands as a word, with its error, unit or verdict. "2024 (3)" is only a label.
+_DIGITS = r"[-+]?\d[\d,.]*(e[-+]?\d+)?%?"
+_NUMBER = re.compile(
+    r"((?<!\S)|(?<= \())([±✓✗] )?"
+    rf"{_DIGITS}( ± {_DIGITS}| \((?=\d+[.e]){_DIGITS}\)| s)?( [✓✗–]$)?(?![^\s)/])"
 )
 _SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-].*[A-Za-z][(|!])", re.DOTALL)
 
@@ -61,8 +63,8 @@ def _markdown_math(source: str) -> str:
 
 def _markdown_text(text: str) -> str:
     """A browser may end a line at a hyphen or a space, so a number is given neither."""
-    text = re.sub(r"(?:(?<![\w-])|(?<=\de))-(?=\d)", "−", text)
-    return _SPACE_IN_A_NUMBER.sub("\xa0", text).translate(_MARKDOWN)
+    text = _NUMBER.sub(lambda number: number[0].replace("-", "−").replace(" ", "\xa0"), text)
+    return text.translate(_MARKDOWN)
 
 
 def _latex_text(text: str) -> str:
