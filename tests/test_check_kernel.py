@@ -137,3 +137,12 @@ def test_a_likelihood_of_zero_is_refused():
     model = nsmc.Model(lambda x: np.full(len(x), -np.inf), stats.norm(), vectorized=True)
     with pytest.raises(nsmc.ModelError, match="zero"):
         nsmc.check_kernel(model, nsmc.Metropolis(walk), seed=1)
+
+
+def test_no_kernel_and_a_list_from_propose_are_explained():
+    model = nsmc.Model(lambda x: -x @ x, nsmc.UnitCube(abs, 2))
+    with pytest.raises(ValueError, match="kernel to test"):
+        nsmc.check_kernel(model, None, seed=1)
+    listed = nsmc.Metropolis(lambda rng, x: [x, np.zeros(len(x))])
+    with pytest.raises(ValueError, match=r"\(y, log_ratio\).*not a list of 2"):
+        nsmc.check_kernel(model, listed, seed=1, n_particles=100)

@@ -1,6 +1,7 @@
 """What a notebook tells its reader: where files went, what was wrong, and how an answer fared."""
 
 import os
+import runpy
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 
 from nsmc_lib.harness.exercises import check_answer
 from nsmc_lib.harness.rebuild.execute import kernel_manager
+from nsmc_lib.harness.short_errors import _is_a_refusal
 
 START = """
 import numpy as np
@@ -62,3 +64,11 @@ def test_a_saved_file_is_announced(outputs):
 def test_an_answer_gets_feedback(answer, start, capsys):
     check_answer(answer, lambda value: np.equal(value, 0), hint="Less.")
     assert capsys.readouterr().out.startswith(start)
+
+
+def test_a_readers_error_is_not_ours_for_lying_in_a_folder_of_our_name(tmp_path):
+    (path := tmp_path / "nsmc_lib-0.1.0" / "mine.py").parent.mkdir()
+    path.write_text("raise ValueError('mine')\n")
+    with pytest.raises(ValueError) as caught:
+        runpy.run_path(str(path))
+    assert not _is_a_refusal(caught.value, caught.tb)

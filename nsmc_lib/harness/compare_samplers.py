@@ -111,7 +111,7 @@ def compare_samplers(
     """
     space_of(model)
     repeats, workers = checks.count("repeats", repeats, 2), checks.count("workers", workers, 1)
-    methods = [methods] if isinstance(methods, str) else list(methods)
+    methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [methods]
     if not [checks.choice("each of methods", method, METHODS) for method in methods]:
         raise ValueError(f"methods must name one or more of {', '.join(METHODS)}")
     is_number = isinstance(log_evidence, numbers.Real) and math.isfinite(log_evidence)
@@ -146,6 +146,9 @@ def compare_samplers(
 
 def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) -> dict[str, dict]:
     """The arguments of the first method of each pair."""
+    if not (isinstance(options, Mapping) and all(isinstance(v, Mapping) for v in options.values())):
+        example = {"ATA-SMC": {"alpha": 0.9}}
+        raise ValueError(f"options must be a dict of dicts, such as {example}, not {options!r}")
     for method, own in options.items():
         sampler = _SAMPLERS[checks.choice("each key of options", method, tuple(PAIRS))]
         known = tuple(

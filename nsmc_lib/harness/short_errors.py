@@ -1,7 +1,9 @@
 """In a notebook, a value that the library refuses shows as its message, without the traceback."""
 
+import os
 import re
 import traceback
+from pathlib import Path
 from types import TracebackType
 from typing import Any
 
@@ -10,7 +12,8 @@ from IPython import get_ipython
 from nsmc_lib.checks import ConvergenceError
 
 _REFUSALS = (ValueError, ConvergenceError)
-_RAISED_BY_US = re.compile(r'[^"]*nsmc_lib[^"]*\.py", line .*\n\s*raise ')
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_RAISED_BY_US = re.compile(re.escape(_PACKAGE) + r'[^"]*\.py", line .*\n\s*raise ')
 
 
 def shorten_errors() -> None:

@@ -111,6 +111,8 @@ def check_kernel(
     >>> nsmc.check_kernel(model, drifting, seed=1).passed
     False
     """
+    if kernel is None:
+        raise ValueError("kernel must be the kernel to test, such as Metropolis(propose), not None")
     n_particles = checks.count("n_particles", n_particles, 2 * FEWEST_DRAWS)
     run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
     pilot, trials, lines = run.draw(), [], []

@@ -1,5 +1,6 @@
 """Kernels made from a reader's own NumPy functions, whose points are rows."""
 
+import contextlib
 import copy
 import numbers
 from collections.abc import Callable, Mapping
@@ -226,9 +227,9 @@ def _moved(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray,
 
 
 def _array(value: Any, shape: tuple[int, ...], demand: str) -> np.ndarray:
-    if not isinstance(value, tuple):
+    with contextlib.suppress(ValueError):  # NumPy's, for a ragged list
         array = np.asarray(value)
-        if array.shape == shape and array.dtype.kind in "fiub":
+        if array.shape == shape and array.dtype.kind in "fiub" and not isinstance(value, tuple):
             return array.astype(float, copy=False)
     raise ValueError(f"{demand}. Expected shape {shape}, not {_described(value)}")
 
