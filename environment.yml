@@ -12,7 +12,7 @@ dependencies:
       - numpy
       - scipy
       - matplotlib
-      - seaborn
+      - seaborn>=0.13
       - papermill
       - nbval
       - --editable .[dev]

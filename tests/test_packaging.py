@@ -17,6 +17,8 @@ from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name
 
+import nsmc_lib
+
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = PROJECT["optional-dependencies"]
@@ -49,7 +51,8 @@ def test_conda_installs_what_make_test_installs():
     assert version in SpecifierSet(PROJECT["requires-python"] + ",<3.14")  # for Intel Macs
     first, *listed, last = pip["pip"]
     assert (first, last) == ("--constraint constraints.txt", "--editable .[dev]")
-    assert listed == ["jupyterlab", "numpy", "scipy", "matplotlib", "seaborn", "papermill", "nbval"]
+    expected = ["jupyterlab", "numpy", "scipy", "matplotlib", "seaborn", "papermill", "nbval"]
+    assert [Requirement(text).name for text in listed] == expected
     makefile = (ROOT / "Makefile").read_text()
     assert "--constraint constraints.txt" in makefile and "test: .venv/has-dev\n" in makefile
 
@@ -92,6 +95,18 @@ def test_make_refuses_python_3_14_on_an_intel_mac(tmp_path):
     (tmp_path / "mac").chmod(0o755)
     made = subprocess.run(["make", "PYTHON=./mac"], cwd=tmp_path, capture_output=True, text=True)
     assert "Intel Mac needs Python 3.11 to 3.13" in made.stderr
+
+
+@pytest.mark.parametrize(("name", "version"), [("threadpoolctl", "3.4"), ("seaborn", "0.12.2")])
+def test_a_version_that_is_too_old_is_ruled_out(name, version):
+    (requirement,) = (r for r in map(Requirement, PROJECT["dependencies"]) if r.name == name)
+    assert version not in requirement.specifier
+
+
+def test_the_citation_has_this_version_and_the_datas_terms():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == nsmc_lib.__version__ and "GPL" in citation["abstract"]
+    assert any("GNU GENERAL" in (ROOT / name).read_text() for name in PROJECT["license-files"])
 
 
 def test_numba_is_held_below_its_next_release():
