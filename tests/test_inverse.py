@@ -76,11 +76,23 @@ def test_where_many_scores_give_a_row_one_is_drawn(name):
         assert_law(scores, special.ndtr)
 
 
+def test_a_count_whose_law_depends_on_a_parameter():
+    model = cube(lambda u: [30 * u[0], np.floor(30 * u[0] + 5 * u[1])], 2)
+    _, _, rows, again = there_and_back(model, 100)
+    np.testing.assert_allclose(again, rows, atol=0.05)
+
+
+def test_few_jacobians_are_inverted(monkeypatch):
+    sizes, pinv = [], np.linalg.pinv
+    monkeypatch.setattr(np.linalg, "pinv", lambda a, **k: sizes.append(len(a)) or pinv(a, **k))
+    z, back, _, _ = there_and_back(cube(lambda u: 20 * u - 10, 30, vectorized=True), 500, sd=0.1)
+    assert np.abs(back - z).max() < 1e-3 and sum(sizes) < 100
+
+
 @pytest.mark.parametrize(
     ("prior", "row", "message"),
     [
         ([stats.norm(), stats.expon()], [1, -0.001], "'x1' is -0.001, which lies outside"),
-        ([stats.norm(), stats.expon()], [np.nan, 1], "'x0' is nan, which is not finite"),
         ([stats.norm(), stats.poisson(3)], [1, 2.5], "'x1' is 2.5, which is no value"),
         ([stats.norm(), 3], [1, 2], "'x1' is 2, which differs from its fixed value, 3"),
         (stats.dirichlet([1, 1]), [0.5, 0.7], "constraint"),

@@ -1,7 +1,8 @@
 """What can be learnt of a `UnitCube`'s transform by calling it. Points are rows.
 
 That is which coordinates it sorts, and which point gives certain parameters. The second is found by
-the damped Gauss-Newton method, in normal scores, with Broyden's updates to save calls.
+the damped Gauss-Newton method, in normal scores, with Broyden's updates to save calls. They
+are made to the Jacobian's inverse, since inverting it at each step would take most of the time.
 """
 
 from collections import defaultdict
@@ -19,7 +20,7 @@ LIMIT = 8.0  # the largest score that the cube's upper edge resolves
 ACCURACY = 0.01
 # A few rows are solved first, and give the others a start and a Jacobian.
 N_PILOTS = 12
-N_PRIOR_DRAWS, N_ITERATIONS, N_ATTEMPTS = 300, 100, 4
+N_PRIOR_DRAWS, N_ITERATIONS, N_ATTEMPTS, RANDOM_ATTEMPT = 300, 100, 4, 2
 # Sorting is not sought among more coordinates, since the memory grows as their square.
 MOST_TO_SORT = 2000
 
@@ -71,7 +72,6 @@ class Inversion:
         self._draws = rng.standard_normal((N_PRIOR_DRAWS, space.ndim))
         self.drawn = _transformed(space, self._draws)
         self._bar = ACCURACY * spread_of(rows) / 2
-        self._jacobians = np.zeros((len(rows), rows.shape[1], space.ndim))
         self.z, self.misses = np.zeros((len(rows), space.ndim)), np.full(rows.shape, np.inf)
         self._counts = self._find_counts()
 
@@ -84,8 +84,11 @@ class Inversion:
         for rows in (order[:N_PILOTS], order):
             for attempt in range(N_ATTEMPTS):
                 if (todo := rows[~self.is_solved[rows]]).size:
-                    self._start(todo, is_near=attempt < N_ATTEMPTS // 2 or attempt % 2 == 1)
-                    self._descend(todo)
+                    inverses = self._start(todo, is_near=attempt != RANDOM_ATTEMPT)
+                    # A count's law may depend on the other parameters, so it is set again.
+                    for _ in range(2 if self._counts else 1):
+                        self._set_counts(todo)
+                        self._newton(todo, inverses)
             if self.is_solved[rows].mean() < 0.5:  # the rest would take long to fail
                 return
         for group in interchangeable(self._space):  # each ordering is a mode of the same mass
@@ -97,8 +100,7 @@ class Inversion:
 
     def _find_counts(self) -> dict[int, tuple[int, float]]:
         """For a coordinate that acts in steps: the parameter that it sets, and in which sense."""
-        z, x = self._draws[:3], self.drawn[:3]
-        slopes = self._slopes(z, x) != 0
+        slopes = self._slopes(z := self._draws[:3]) != 0
         is_flat, counts = ~slopes.any(axis=(0, 2)), {}
         for j in np.flatnonzero(~slopes.any(axis=(0, 1))).tolist():
             low, high = (np.where(np.arange(z.shape[1]) == j, end, z) for end in (-5, 5))
@@ -107,28 +109,22 @@ class Inversion:
                 counts[j] = int(columns[0]), float(np.sign(change[columns[0]]))
         return counts
 
-    def _start(self, todo: np.ndarray, is_near: bool) -> None:
-        """At the nearest solved row, or else the nearest draw of the prior. Or at random."""
-        fresh = self._rng.standard_normal((todo.size, self.z.shape[1]))
-        solved = np.flatnonzero(self.is_solved)[:N_PRIOR_DRAWS]
-        self._jacobians[todo] = 0
-        if not is_near:
-            self.z[todo] = fresh
-        elif not solved.size:
-            self.z[todo] = self._draws[_nearest(self._rows[todo], self.drawn)]
-        else:
-            near = solved[_nearest(self._rows[todo], self._rows[solved])]
-            self._jacobians[todo] = self._jacobians[near]
-            # In a direction that changes no parameter, the posterior is the prior.
-            changes = _times(self._jacobians[near], fresh - self.z[near])
-            self.z[todo] = fresh - _times(_inverses(self._jacobians[near]), changes)
+    def _start(self, todo: np.ndarray, is_near: bool) -> np.ndarray:
+        """At the nearest solved row, or else the nearest draw of the prior. Or at random.
 
-    def _descend(self, todo: np.ndarray) -> None:
-        self._set_counts(todo)
-        self._newton(todo)
-        if self._counts and (left := todo[~self.is_solved[todo]]).size:
-            self._set_counts(left)  # a count's law may depend on the other parameters
-            self._newton(left)
+        Returns the inverse Jacobians there, or zeros, which fail to move and so get measured.
+        """
+        self.z[todo] = self._rng.standard_normal((todo.size, self.z.shape[1]))
+        solved = np.flatnonzero(self.is_solved)[:N_PRIOR_DRAWS]
+        if is_near and solved.size:
+            near = _nearest(self._rows[todo], self._rows[solved])
+            inverses = _inverses(jacobians := self._slopes(z := self.z[solved]))
+            # In a direction that changes no parameter, the posterior is the prior.
+            self.z[todo] -= _times((inverses @ jacobians)[near], self.z[todo] - z[near])
+            return inverses[near]
+        if is_near:
+            self.z[todo] = self._draws[_nearest(self._rows[todo], self.drawn)]
+        return np.zeros((todo.size, self.z.shape[1], self._rows.shape[1]))
 
     def _set_counts(self, todo: np.ndarray) -> None:
         for j, (column, sense) in self._counts.items():
@@ -141,60 +137,57 @@ class Inversion:
             wanted = sense * self._rows[todo, column]
             self.z[todo, j] = scores_within(count, wanted, self._rng, LIMIT, 14)
 
-    def _newton(self, todo: np.ndarray) -> None:
-        rows, jacobians = self._rows[todo], self._jacobians[todo]
+    def _newton(self, todo: np.ndarray, inverses: np.ndarray) -> None:
         x = _transformed(self._space, z := np.clip(self.z[todo], -LIMIT, LIMIT))
-        is_stale, radius = ~jacobians.any(axis=(1, 2)), np.ones(todo.size)
-        is_fresh, sizes = np.zeros(todo.size, dtype=bool), np.full(todo.size, np.inf)
+        rows, units, radius = self._rows[todo], np.zeros(x.shape), np.ones(todo.size)
+        is_stale, sizes = np.zeros(todo.size, dtype=bool), np.full(todo.size, np.inf)
         active, solved = np.flatnonzero(np.isfinite(x).all(axis=1)), self.z[self.is_solved]
         precision = 1e-8 + (ACCURACY / 10 * solved.std(axis=0) if len(solved) else 0)
         for _ in range(N_ITERATIONS):
             if not active.size:
                 break
             stale = active[is_stale[active]]
-            jacobians[stale], is_fresh[stale] = self._slopes(z[stale], x[stale]), True
-            inverses = _inverses(jacobians[active])
-            steps = _times(inverses, rows[active] - x[active])
+            jacobians = self._slopes(z[stale])
+            inverses[stale], units[stale] = _inverses(jacobians), np.abs(jacobians).max(axis=2)
+            steps = _times(inverses[active], rows[active] - x[active])
             sizes[active] = np.abs(steps).max(axis=1)
             is_close = (np.abs(rows - x)[active] <= self._bar / 10).all(axis=1)
             is_done = is_close & (np.abs(steps) < precision).all(axis=1)
-            is_done |= is_fresh[active] & (np.minimum(sizes, radius)[active] < 1e-9)
-            active, inverses, steps = active[~is_done], inverses[~is_done], steps[~is_done]
+            is_done |= is_stale[active] & (np.minimum(sizes, radius)[active] < 1e-9)
+            active, steps = active[~is_done], steps[~is_done]
 
             damping = np.minimum(1, radius[active] / np.maximum(sizes[active], 1e-300))
             moves = np.clip(z[active] + damping[:, None] * steps, -LIMIT, LIMIT) - z[active]
             tried = _transformed(self._space, z[active] + moves)
             # Progress is judged by the step that would remain, which no scale can distort.
-            rest = np.linalg.norm(_times(inverses, rows[active] - tried), axis=1)
-            gain = (1 - rest / np.maximum(np.linalg.norm(steps, axis=1), 1e-300)) / damping
+            rest = _times(inverses[active], rows[active] - tried)
+            before, after = np.linalg.norm([steps, rest], axis=2)
+            gain = (1 - after / np.maximum(before, 1e-300)) / damping
             is_better = (gain > 0.01) & moves.any(axis=1)
             shrunk = np.minimum(radius, sizes)[active] / 8
-            radius[active] = np.where(is_better | ~is_fresh[active], radius[active], shrunk)
+            radius[active] = np.where(is_better | ~is_stale[active], radius[active], shrunk)
             radius[active] = np.minimum(radius[active] * np.where(gain > 0.5, 2, 1), 2)
-            is_stale[active] = np.where(is_better, gain < 0.6, ~is_fresh[active])
+            is_stale[active] = ~is_better | (gain < 0.6)
 
-            moved, moves, tried = active[is_better], moves[is_better], tried[is_better]
-            surprise = tried - x[moved] - _times(jacobians[moved], moves)
-            along = moves / (moves * moves).sum(axis=1, keepdims=True)
-            jacobians[moved] += surprise[:, :, None] * along[:, None, :]
-            z[moved], x[moved], is_fresh[moved] = z[moved] + moves, tried, False
+            moved, moves, expected = active[is_better], moves[is_better], (steps - rest)[is_better]
+            along = _times(inverses[moved].mT, expected / (expected**2).sum(axis=1, keepdims=True))
+            inverses[moved] += (moves - expected)[:, :, None] * along[:, None, :]
+            z[moved], x[moved] = z[moved] + moves, tried[is_better]
         # At a least-squares solution, derived parameters may still differ by their rounding.
-        slack = ACCURACY * np.abs(jacobians).max(axis=2) * (sizes < 1e-6)[:, None]
+        slack = ACCURACY * units * (sizes < 1e-6)[:, None]
         # A row on the prior's very edge is approached, but never reached.
         is_on_edge = (np.abs(z) > LIMIT - 1).any(axis=1, keepdims=True)
         slack = np.maximum(slack, 1e-10 * is_on_edge * np.abs(np.nanmedian(self.drawn, axis=0)))
         bar = np.maximum(np.maximum(self._bar, slack), 1e-12 * np.abs(rows) + 1e-300)
         with np.errstate(over="ignore"):
             self.misses[todo] = np.nan_to_num(np.abs(rows - x) / bar, nan=np.inf)
-        self.z[todo], self._jacobians[todo] = z, jacobians
+        self.z[todo] = z
 
-    def _slopes(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _slopes(self, z: np.ndarray) -> np.ndarray:
         """By differences towards the centre, over more in the tails, where u has few digits."""
-        steps = np.where(z > 0, -1e-4, 1e-4) * (1 + (z / 2) ** 4)
-        slopes = np.zeros((*x.shape, z.shape[1]))
-        for j, unit in enumerate(np.eye(z.shape[1])):
-            slopes[:, :, j] = (_transformed(self._space, z + unit * steps) - x) / steps[:, [j]]
-        return np.nan_to_num(slopes)
+        steps, x = np.where(z > 0, -1e-4, 1e-4) * (1 + (z / 2) ** 4), _transformed(self._space, z)
+        changes = [_transformed(self._space, z + unit * steps) - x for unit in np.eye(z.shape[1])]
+        return np.nan_to_num(np.stack(changes, axis=2) / steps[:, None])
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

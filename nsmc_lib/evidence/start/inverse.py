@@ -34,14 +34,10 @@ def to_scores(
     A count gets a random score within its interval. For a `UnitCube` a few rows may be dropped.
     """
     rows = np.array(rows, dtype=float)
-    if rows.ndim != 2 or rows.shape[1] != len(space.names) or not len(rows):
-        raise ValueError(f"Expected rows of the parameters {space.names}, not shape {rows.shape}")
-    _refuse(~np.isfinite(rows), rows, space.names, "is not finite")
     for name, (low, high), *_ in space.circles:
         angles = rows[:, space.names.index(name)]
-        angles[:] = low + np.clip((angles - low) / (high - low) % 1, 1e-12, 1 - 1e-12) * (
-            high - low
-        )
+        turns = np.clip((angles - low) / (high - low) % 1, 1e-12, 1 - 1e-12)
+        angles[:] = low + turns * (high - low)
     is_scored = np.isin(np.arange(space.ndim), scored)
     if is_cube(space):
         z = _in_the_cube(space, rows, rng)
