@@ -1,6 +1,11 @@
-"""A reader's `start`, in whatever form it comes, as rows of the model's parameters."""
+"""A reader's `start`, in whatever form it comes, as rows of the model's parameters.
+
+Every form is turned into named columns and weights. Checkpoints hold a hash of the rows, so a
+change to their order or their thinning would stop those from resuming.
+"""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,32 +15,62 @@ from nsmc_lib.model import SamplingSpace, columns_from
 
 # Rows that are used. More would fit the first proposal no better, and take longer to map.
 MOST_ROWS = 4000
+# The columns and attributes that hold weights, and the axes of an xarray that run over draws.
+_WEIGHTS = re.compile(r"(?i)(# ?|get_|sample_|importance_)?weights?|(log|ln)_?(weights?|wt?)")
+_DRAW_AXES = ("chain", "draw", "sample", "walker", "step", "iteration")
 
 
 def rows_of(start: Any, model: SamplingSpace) -> np.ndarray:
-    """Shape (n, number of names), in the order given."""
-    start = getattr(start, "posterior", start)  # ArviZ's containers
-    if hasattr(start, "samples") and hasattr(start, "weights"):
-        start = _resampled(start, model.names)
-    if getattr(getattr(start, "dtype", None), "names", None):
-        start = {name: start[name] for name in start.dtype.names}
-    labels = list(start.keys()) if hasattr(start, "keys") else []
-    is_by_name = isinstance(start, Mapping) or any(isinstance(label, str) for label in labels)
-    rows = _by_name(start, model) if is_by_name else _by_position(start, model.names)
+    """Shape (n, number of names), of equal weight, in the order given."""
+    is_list = isinstance(start, list | tuple) and any(hasattr(each, "keys") for each in start)
+    chains = [_read(each, model, is_list) for each in (start if is_list else [start])]
+    parts, weights_of_parts, kinds = zip(*chains, strict=True)
+    rows, weights = np.vstack(parts), np.concatenate(weights_of_parts)
     if not rows.size:
         raise ValueError("start has no rows")
+    if "logs" in kinds or weights.min() < 0:
+        weights = np.exp(weights - weights.max())
+    if not 0 < (totals := np.cumsum(weights))[-1] < np.inf:
+        raise ValueError("start's weights must be finite, and not all zero")
+    if np.ptp(weights) or "result" in kinds:
+        rows = rows[np.searchsorted(totals, (np.arange(MOST_ROWS) + 0.5) / MOST_ROWS * totals[-1])]
     if not np.isfinite(rows).all():
         name = model.names[np.isfinite(rows).all(axis=0).argmin()]
         raise ValueError(f"start has NaN or infinite values of {name!r}: leave out those rows")
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).astype(int)]
 
 
-def _resampled(result: Any, names: tuple[str, ...]) -> np.ndarray:
-    if (theirs := tuple(getattr(result, "names", names))) != names:
+def _read(whole: Any, model: SamplingSpace, is_listed: bool) -> tuple[np.ndarray, np.ndarray, str]:
+    """The rows, their weights, and whether those are "logs", a "result"'s or "plain"."""
+    start, names = _part(whole, "posterior"), model.names
+    is_result = (draws := _part(start, "samples")) is not start
+    if is_result and (theirs := tuple(getattr(start, "names", names))) != names:
         raise ValueError(f"start comes from another model: its names are {theirs}, not {names}")
-    weights = np.cumsum(result.weights)
-    rows = np.searchsorted(weights, (np.arange(MOST_ROWS) + 0.5) / MOST_ROWS * weights[-1])
-    return np.asarray(result.samples)[rows]
+    given = draws if isinstance(draws, Mapping) else _columns(draws, start, names, is_listed)
+    rows, axes = _by_name(given, model)
+    # ArviZ's draws weigh the same, and a variable of that name is the model's.
+    is_trace = start is not whole and hasattr(start, "dims")
+    labels = {*map(str, given), *dir(start)} - {name.partition("[")[0] for name in names}
+    # Plain weights come first, since UltraNest's and anesthetic's `logw` are not their logs.
+    for label in sorted(filter(_WEIGHTS.fullmatch, labels), key=lambda s: (s[0] in "lL", s)):
+        value = given[label] if label in given else getattr(start, label)
+        weights = np.array([*np.ravel(_in_order(value() if callable(value) else value, axes))])
+        if weights.size == len(rows) and weights.dtype.kind in "fiu" and not is_trace:
+            return rows, weights, "logs" if label[0] in "lL" else "result" if is_result else "plain"
+    if is_result:
+        raise ValueError("start has no `weights`, one a row. If all are equal, pass start.samples.")
+    return rows, np.ones(len(rows)), "plain"
+
+
+def _part(start: Any, name: str) -> Any:
+    """That attribute, if there is one. But a table's attributes are its columns."""
+    is_column = hasattr(start, "shape") or name in getattr(start, "data_vars", ())
+    return start if is_column else getattr(start, name, start)
+
+
+def _in_order(value: Any, axes: Any) -> Any:
+    """An xarray with these axes first."""
+    return value.transpose(*axes, ..., missing_dims="ignore") if hasattr(value, "dims") else value
 
 
 def _floats(value: Any) -> np.ndarray:
@@ -43,49 +78,69 @@ def _floats(value: Any) -> np.ndarray:
         return np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(
-            "start must be an Estimate, an array with a row for each draw, or a dict of draws by "
-            f"name, not this {type(value).__name__}. Open a saved estimate with Estimate.load."
+            f"start must be draws, as an array or by name, not this {type(value).__name__}. For a "
+            "file, pass pandas.read_csv(path, comment='#'), as for Stan's, or Estimate.load(path)."
         ) from None
 
 
-def _by_position(start: Any, names: tuple[str, ...]) -> np.ndarray:
-    values = _floats(start)
-    if len(names) == 1:
-        is_column = values.ndim < 2 or values.shape[-1] == 1
-        values = values.reshape(-1, 1) if is_column else values
+def _columns(draws: Any, start: Any, names: tuple[str, ...], is_listed: bool) -> dict[str, Any]:
+    """A table or an array by name. Columns that have no names get the model's."""
+    fields = getattr(getattr(draws, "dtype", None), "names", None)
+    keys = list(draws.keys() if hasattr(draws, "keys") else fields or ())
+    # ArviZ labels a column (group, name, coordinate), and anesthetic (name, TeX).
+    labels = [key[key[0] == "posterior"] if isinstance(key, tuple) else key for key in keys]
+    if getattr(draws, "dims", ()):
+        draws = _in_order(draws, [axis for axis in draws.dims if axis in _DRAW_AXES])
+        labels = draws[draws.dims[-1]].values.tolist()
+    labels = start.paramNames.list() if getattr(start, "paramNames", None) else labels
+    if any(isinstance(label, str) for label in labels):
+        # Labels may only respell the names. A plain table, alone, is easily renamed instead.
+        is_plain = keys == labels and draws is start and not is_listed
+        is_moved = any(a != b and a in names for a, b in zip(labels, names, strict=False))
+        if is_plain or is_moved or len(labels) != len(names) or tuple(labels) == names:
+            columns = [draws[key] for key in keys] or np.moveaxis(_floats(draws), -1, 0)
+            return dict(zip(labels, columns, strict=True))
+        warnings.warn(f"start's {labels} are taken in order as {names}", RuntimeWarning, 2)
+    values = _floats(draws)
+    if len(names) == 1 and (values.ndim < 2 or values.shape[-1] == 1):
+        values = values.reshape(-1, 1)
     if values.shape[-1:] != (len(names),):
         remedy = "Transpose it." if values.shape[:1] == (len(names),) else "Or pass a dict by name."
         raise ValueError(
             f"start has shape {values.shape}, but needs a column for each of the {len(names)} "
             f"parameters {names}. {remedy}"
         )
-    return values.reshape(-1, len(names))
+    return dict(zip(names, values.reshape(-1, len(names)).T, strict=True))
 
 
-def _by_name(start: Any, model: SamplingSpace) -> np.ndarray:
-    """Other names are ignored, and a parameter that the prior fixes may be left out."""
-    given, columns = set(start.keys()), dict[str, np.ndarray]()
+def _by_name(given: Mapping, model: SamplingSpace) -> tuple[np.ndarray, list[str]]:
+    """The rows, and an xarray's axes of draws. A parameter that the prior fixes may be left out."""
+    columns, axes = dict[str, np.ndarray](), list[str]()
     for name in model.names:
-        stem, index = (re.fullmatch(r"(.*)\[(\d+)\]", name) or [name, name, 0])[1], name[:-1]
-        if stem == name:
-            columns |= {name: _floats(start[name]).ravel()} if name in given else {}
-            continue
-        j, width = int(index.rpartition("[")[2]), sum(n.startswith(f"{stem}[") for n in model.names)
-        # Stan counts from 1.
-        spellings = [name] if f"{stem}[0]" in given else [f"{stem}[{j + 1}]", f"{stem}.{j + 1}"]
-        spellings = [name] if f"{stem}[0]" not in model.names else spellings
+        stem, spellings, index = name, [name], None
+        if match := re.fullmatch(r"(.*)\[(\d+)\]", name):
+            stem, j = match[1], int(match[2])
+            # Stan counts from 1, and so may the model.
+            index = j if f"{stem}[0]" in model.names else j - 1
+            j = j if given.keys() & {f"{stem}[0]", f"{stem}.0"} else index + 1
+            spellings = [f"{stem}[{j}]", f"{stem}.{j}", stem]
         if label := next((each for each in spellings if each in given), None):
-            columns[name] = _floats(start[label]).ravel()
-        elif stem in given and (vector := _floats(start[stem])).shape[-1:] == (width,):
-            columns[name] = vector[..., j].ravel()
+            is_vector = label == stem != name
+            dims = sorted(getattr(given[label], "dims", ()), key=lambda d: d not in _DRAW_AXES)
+            axes = axes or dims[: len(dims) - is_vector]
+            values = _floats(_in_order(given[label], axes))
+            width = sum(each.startswith(f"{stem}[") for each in model.names)
+            if not is_vector or (values.shape[-1:] == (width,) and index in range(width)):
+                columns[name] = (values[..., index] if is_vector else values).ravel()
     if len(lengths := {column.size for column in columns.values()}) > 1:
         raise ValueError(f"start must have as many draws of each parameter, not {sorted(lengths)}")
-    draws = model.to_parameters(columns_from(model.sample, np.random.default_rng(0), 1000).T)
-    for name, values in zip(model.names, draws.T, strict=True):
-        if name not in columns and (np.ptp(values) > 0 or not lengths):
+    if missing := [name for name in model.names if name not in columns]:
+        draws = model.to_parameters(columns_from(model.sample, np.random.default_rng(0), 1000).T)
+    for name in missing:
+        if np.ptp(values := draws[:, model.names.index(name)]) > 0 or not lengths:
             raise ValueError(
                 f"start has no {name!r}: its names are {sorted(map(str, given))[:20]}, and the "
                 f"model's {model.names}. Rename them, or pass an array in the model's order."
             )
-        columns.setdefault(name, np.full(max(lengths), values[0]))
-    return np.column_stack([columns[name] for name in model.names])
+        columns[name] = np.full(max(lengths), values[0])
+    return np.column_stack([columns[name] for name in model.names]), axes
