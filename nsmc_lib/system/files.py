@@ -5,7 +5,6 @@ import os
 import time
 import uuid
 from pathlib import Path
-from typing import BinaryIO
 
 # Windows can't replace a file that is open. A viewer or a virus scanner usually soon lets go.
 _PAUSES = [0.01 * 2**k for k in range(8)]  # seconds: 2.5 in all
@@ -21,10 +20,9 @@ def write_atomically(path: Path, content: bytes | str, sync: bool = True) -> Non
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                if sync:
-                    _sync(file)
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            if sync:
+                _sync(partial)
             refusal = _replace(partial, path)
         finally:
             partial.unlink(missing_ok=True)
@@ -35,10 +33,10 @@ def write_atomically(path: Path, content: bytes | str, sync: bool = True) -> Non
         raise FileHeldError(refusal.errno, advice, str(path))
 
 
-def _sync(file: BinaryIO) -> None:
-    file.flush()
+def _sync(path: Path) -> None:
     try:
-        os.fsync(file.fileno())
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some mounts have none
             raise
