@@ -12,6 +12,7 @@ PARTS = (
     "speed",
     "accuracy",
     "calibration",
+    "verdicts",
     "peers",
     "honesty",
     "start",
@@ -25,7 +26,7 @@ PARTS = (
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="default: all")
-    parser.add_argument("--seeds", type=int, help="default: 5 to 120, by part")
+    parser.add_argument("--seeds", type=int, help="default: 10 to 160, by part")
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's run")
     parser.add_argument("--model", action="append", help="one for the peers; default: all")
     arguments = parser.parse_args()
@@ -44,7 +45,8 @@ def main() -> None:
     measures = {
         "speed": speed.measure,
         "accuracy": lambda: accuracy.precision(arguments.seeds or 20),
-        "calibration": lambda: calibration.measure(arguments.seeds or 120),
+        "calibration": lambda: calibration.measure(arguments.seeds or 160),
+        "verdicts": lambda: calibration.of_known_cases(arguments.seeds or 40),
         "peers": lambda: accuracy.of_peers(arguments.limit, arguments.model),
         "honesty": lambda: accuracy.honesty(arguments.seeds or 10),
         "start": lambda: few_calls.measure(arguments.seeds or 20),

@@ -12,6 +12,7 @@ from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from tests.published_models import MODELS
 
 _SMALL_BUDGETS = 10_000, 30_000, 100_000
+_LONG = 1_000_000  # a larger budget gets half of the seeds
 
 
 def precision(n_seeds: int) -> Iterator[pd.DataFrame]:
@@ -19,7 +20,7 @@ def precision(n_seeds: int) -> Iterator[pd.DataFrame]:
         {
             "Model": name,
             "d": str(model.ndim),
-            **runs.summary(runs.repeat(model, truth, n_seeds, budget)),
+            **runs.summary(runs.repeat(model, truth, n_seeds // (1 + (budget > _LONG)), budget)),
         }
         for name, (model, truth, budget) in MODELS.items()
     ]
@@ -32,10 +33,10 @@ def honesty(n_seeds: int) -> Iterator[pd.DataFrame]:
     models = [(spike, math.log(spike.evidence())), *(entry[:2] for entry in MODELS.values())]
     for budget in _SMALL_BUDGETS:
         found = pd.concat(runs.repeat(*model, n_seeds, budget) for model in models)
-        unwarned = found[~found["warned"]]
-        counts = len(found), found["warned"].sum(), unwarned["covered"].sum(), found["silent"].sum()
+        ok = found[found["status"] == "ok"]
+        counts = len(found), len(ok), ok["covered"].sum(), ok["silent"].sum()
         rows.append([f"{n:,.0f}" for n in (budget, found["calls"].max(), *counts)])
-    columns = ["Budget", "Most calls", "Runs", "Warned", "Covered, of the rest", "Silently wrong"]
+    columns = ["Budget", "Most calls", "Runs", "ok", "Of those, covered", "Silently wrong"]
     yield pd.DataFrame(rows, columns=columns)
 
 

@@ -1,4 +1,4 @@
-"""A costly likelihood: precision from a start, extensions, and how often a sound run warns."""
+"""A costly likelihood: precision from a start, extensions, and the status of sound runs."""
 
 import math
 import warnings
@@ -35,7 +35,7 @@ _EXTENDED = "Pima", "eight schools", "oxygen demand", "two factors"
 
 
 def _smooth_peaks() -> dict[str, tuple[nsmc.Model, float]]:
-    """The last two played no part in choosing the warnings' settings."""
+    """The last two played no part in choosing the search's settings."""
     mixing = np.random.default_rng(0).normal(size=(8, 8)) * 4
     covariance = mixing @ mixing.T + np.eye(8)
     correlated = batched(lambda x: log_phi(x @ mixing.T, 1).sum(axis=1), stats.norm(np.zeros(8)))

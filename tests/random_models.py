@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from reported_models import stretch_chain
 from scipy import optimize, special, stats
 
 import nsmc_lib as nsmc
@@ -146,21 +147,9 @@ def random_model(rng):
 
 
 def with_burn_in(case, rng):
-    """An ensemble of stretch moves from the prior, as emcee makes them, with nothing discarded."""
-    d = case.model.ndim
-    n = 2 * d + 2  # walkers in each half
-    halves = list(case.prior.rvs((2, n, d), random_state=rng))
-    heights, states = [case.log_posterior(half) for half in halves], []
-    for step in range(2 * int(10 ** rng.uniform(2, 3))):
-        k, stretch = step % 2, (1 + rng.random((n, 1))) ** 2 / 2
-        partners = rng.choice(halves[1 - k], n)
-        proposed = partners + stretch * (halves[k] - partners)
-        new = case.log_posterior(proposed)
-        moves = new + (d - 1) * np.log(stretch[:, 0]) > heights[k] - rng.exponential(size=n)
-        halves[k] = np.where(moves[:, None], proposed, halves[k])
-        heights[k] = np.where(moves, new, heights[k])
-        states.append(halves[k])
-    return np.vstack(states)
+    """An ensemble of walkers that start from the prior."""
+    walkers = case.prior.rvs((4 * case.model.ndim + 4, case.model.ndim), random_state=rng)
+    return stretch_chain(case.log_posterior, walkers, int(10 ** rng.uniform(2, 3)), rng)
 
 
 def without_a_tail(case, rng):

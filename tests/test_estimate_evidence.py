@@ -97,7 +97,7 @@ def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_o
 def test_final_runs_that_find_nothing_are_refused(monkeypatch):
     def empty_handed(design, runs, *rest, judge=procedure.judge):
         runs.nested = [run._replace(log_term=-math.inf) for run in runs.nested]
-        runs.drawn = [run._replace(term=0.0) for run in runs.drawn]
+        runs.drawn = [run._replace(log_term=-math.inf) for run in runs.drawn]
         return judge(design, runs, *rest)
 
     monkeypatch.setattr(procedure, "judge", empty_handed)
@@ -108,7 +108,7 @@ def test_final_runs_that_find_nothing_are_refused(monkeypatch):
 def test_too_small_a_budget_gives_no_error_bar():
     with pytest.warns(RuntimeWarning) as caught:
         result = nsmc.estimate_evidence(FactorAnalysis(2), seed=1, budget=12_000)
-    assert "budget is too small" in str(caught[0].message)
+    assert "budget ran out" in str(caught[0].message) and result.status == "failed"
     assert "not to be trusted" in repr(result)
     assert result.log_evidence_error == math.inf
     assert result.n_evaluations <= 12_000
@@ -119,29 +119,18 @@ def test_a_prior_on_whole_numbers_is_seen_not_to_move():
     prior = nsmc.Prior(
         lambda rng, n: rng.poisson(5, (n, 1)), lambda x: stats.poisson(5).logpmf(x[:, 0])
     )
-    with pytest.warns(RuntimeWarning, match="Moves are not accepted.*discrete"):
+    with pytest.warns(RuntimeWarning, match="moves are not accepted.*discrete"):
         nsmc.estimate_evidence(batched(lambda x: log_phi(x, 5), prior), seed=1, budget=50_000)
 
 
-@pytest.mark.parametrize(
-    ("spoil", "message"),
-    [
-        (lambda i, run: run._replace(log_term=10.0 if i == 0 else -1), "One run of .* the weight"),
-        (
-            lambda i, run: run._replace(log_term=0, log_prior_masses=run.log_prior_masses - np.inf),
-            "particles collapsed",
-        ),
-    ],
-)
-def test_bad_final_runs_are_reported(monkeypatch, spoil, message):
+def test_a_run_that_carries_all_the_weight_fails_the_estimate(monkeypatch):
     def spoilt(design, runs, *rest, judge=procedure.judge):
-        runs.nested = [spoil(*each) for each in enumerate(runs.nested)]
+        runs.nested[0] = runs.nested[0]._replace(log_term=10.0)
         return judge(design, runs, *rest)
 
     monkeypatch.setattr(procedure, "judge", spoilt)
-    with pytest.warns(RuntimeWarning) as caught:
-        nsmc.estimate_evidence(bump(), seed=1, budget=20_000)
-    assert any(re.search(message, str(each.message)) for each in caught)
+    with pytest.warns(RuntimeWarning, match="a few draws or runs carry too much"):
+        assert nsmc.estimate_evidence(bump(), seed=1, budget=20_000).status == "failed"
 
 
 @pytest.mark.parametrize(
@@ -194,6 +183,15 @@ def test_the_contours_hold_68_and_95_percent(correlation):
     plt.close(figure)
     held = [outline.contains_points(fresh).mean() for outline in outlines]
     np.testing.assert_allclose(held, [0.95, 0.68], atol=4.5 * math.sqrt(2 * 0.68 * 0.32 / n))
+
+
+def test_a_count_gets_a_bar_for_each_value():
+    rng, n = np.random.default_rng(0), 2000
+    samples = np.column_stack([rng.integers(1, 5, n), rng.normal(size=n)])
+    figure = plots.corner(samples, np.full(n, 1 / n), ["k", "a"])
+    outline = figure.axes[0].patches[0].get_xy()
+    plt.close(figure)
+    assert np.unique(outline[:, 0]).tolist() == [0.5, 1.5, 2.5, 3.5, 4.5]
 
 
 def test_save_and_load(estimate, tmp_path):

@@ -44,7 +44,7 @@ ATTRIBUTES = {
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
     "plot_diagnostics to_arviz save load importance_share effective_sample_size periods "
-    "log_likelihoods information_gain search",
+    "log_likelihoods information_gain search status",
 }
 ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
 

@@ -35,7 +35,7 @@ def assert_right(estimate, truth=LOG_Z):
     assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error < 1
 
 
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_there_is_a_checkpoint_from_every_stage_and_every_kind_of_start(version):
     names = [name.split("/")[1:] for name in CHECKPOINTS if name.startswith(version)]
     stages = {"the first", *Stage, "NS-SMC", "importance sampling", "the end"} - {Stage.FIND_MODES}

@@ -18,7 +18,6 @@ from nsmc_lib.evidence.explore import planning
 from nsmc_lib.evidence.start.rows import rows_of
 from nsmc_lib.model import space_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:The budget is too small")
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
@@ -49,7 +48,7 @@ def test_z_is_unbiased_from_a_poor_start_but_not_with_capped_weights(monkeypatch
         return [math.exp(each.log_evidence - LOG_Z) for each in found]
 
     assert_mean(ratios(120), 1.0, max_se=0.05)
-    monkeypatch.setattr(planning, "NO_CAP", 1.0)
+    monkeypatch.setattr(planning, "NO_CAP", LOG_Z + 1)
     monkeypatch.setattr(
         ImportanceProposal, "beyond", lambda _, p, c: p._replace(log_weights=p.log_weights - np.inf)
     )
@@ -107,7 +106,7 @@ def test_an_estimate_of_another_model_is_refused(model, sign):
         nsmc.estimate_evidence(model, seed=1, budget=1000, start=earlier())
 
 
-@pytest.mark.parametrize("version", [1, 3, 4])
+@pytest.mark.parametrize("version", [1, 3, 4, 5])
 def test_a_saved_estimate_of_each_format_is_a_start(version):
     old = nsmc.Estimate.load(FIXTURES / f"estimate_v{version}.npz")
     estimate = nsmc.estimate_evidence(
@@ -132,12 +131,11 @@ def test_a_chain_stuck_in_one_mode_is_led_to_the_other(ndim, budget, seed):
 
 def test_with_no_calls_for_a_search_the_result_says_that_it_rests_on_the_start():
     model, truth = second_mode(5, 0.03)
-    with pytest.warns(RuntimeWarning, match="rests on the start"):
-        half = nsmc.estimate_evidence(model, seed=1, budget=600, start=stuck(5))
+    half = nsmc.estimate_evidence(model, seed=1, budget=600, start=stuck(5))
     assert_right(half, truth - math.log(2))
-    assert "rests on the start" in half.search
+    assert "rests on the start" in half.search and half.status == "unchecked"
     # The new mode shows that the earlier runs were no estimate of the whole.
-    assert_right(nsmc.estimate_evidence(model, seed=1, budget=40_000, start=half), truth, 0.02)
+    assert_right(nsmc.estimate_evidence(model, seed=1, budget=40_000, start=half), truth)
 
 
 @pytest.mark.parametrize("start", [DRAWS, [0.8, 0.8], [[0.0, 2.0], [0.8, 0.8]], {"b": 1, "a": 1}])

@@ -15,8 +15,6 @@ MOST_SORTED = 3
 LONG_SECONDS = 600
 # The calls that the defaults make on the easiest models, and more for each parameter.
 DEFAULT_CALLS, CALLS_A_PARAMETER = 70_000, 40_000
-# An error is allowed to be this multiple of its target, since it is itself uncertain.
-TARGET_MARGIN = 1.5
 
 
 def check_dimension(ndim: int) -> None:
@@ -66,9 +64,3 @@ def about_time(
         )
 
     return on_timed
-
-
-def about_target(error: float, target_error: float | None) -> list[str]:
-    if target_error is None or error <= TARGET_MARGIN * target_error:
-        return []
-    return [f"The error is {error:.2g}, which misses the target of {target_error:.2g}."]

@@ -1,5 +1,6 @@
 """Bayes factors and model probabilities, with the errors that the estimates imply."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -26,7 +27,7 @@ def compare_models(estimates: Mapping[str, Estimate]) -> "pd.DataFrame":
     pandas.DataFrame
         A row for each model. It has `log_evidence`, `log_bayes_factor` against the best model, and
         `probability` under equal prior odds, each with an `_error` column. `warnings` counts those
-        of the estimate.
+        of the estimate. If an estimate has failed, there is a `RuntimeWarning`.
 
     Examples
     --------
@@ -44,6 +45,9 @@ def compare_models(estimates: Mapping[str, Estimate]) -> "pd.DataFrame":
     is_mapping = isinstance(estimates, Mapping) and estimates
     if not (is_mapping and all(isinstance(each, Estimate) for each in estimates.values())):
         raise TypeError("compare_models takes a dict of names and results of estimate_evidence")
+    if failed := [name for name, each in estimates.items() if each.status == "failed"]:
+        text = f"The ranking is not to be trusted: {failed} failed, and may be far too low."
+        warnings.warn(text, RuntimeWarning, stacklevel=2)
     log_z = np.array([each.log_evidence for each in estimates.values()])
     errors = np.array([each.log_evidence_error for each in estimates.values()])
     best, probabilities = log_z.argmax(), normalise(log_z)[0]

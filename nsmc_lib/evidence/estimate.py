@@ -22,12 +22,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = 4
+FORMAT = 5
+# By Markov's inequality, an unbiased estimate is over Z / _RISK with at most that chance.
+_RISK = 0.05
 _KIND = "nsmc_lib.Estimate"
 _PUBLIC_FIELDS = """
     log_evidence log_evidence_error n_evaluations warnings names samples weights run_log_evidences
     levels log_prior_masses shell_shares importance_share effective_sample_size periods
-    log_likelihoods search
+    log_likelihoods search status
 """.split()  # noqa: SIM905
 
 
@@ -37,10 +39,16 @@ class Estimate:
 
     Attributes
     ----------
+    status : str
+        - "ok": the diagnostics pass, and the search for other modes was made.
+        - "unchecked": they pass, but there were too few calls for that search. This is normal for
+          a cheap run from a `start`, which is then taken to hold every mode.
+        - "failed": don't use the number. The first of the `warnings` gives the cause and remedy.
     log_evidence : float
-        The log of an unbiased estimate of Z.
+        The log of an unbiased estimate of Z. So even if the run failed, the true log Z is above
+        this less 3, with 95% confidence.
     log_evidence_error : float
-        Its standard error. It is infinite if the budget ran out before the posterior was found.
+        Its standard error, which is infinite if the run failed.
     n_evaluations : int
         The likelihood calls, in all stages.
     warnings : tuple of str
@@ -99,10 +107,9 @@ class Estimate:
     periods: dict[str, tuple[float, float]] = field(default_factory=dict)
     log_likelihoods: np.ndarray = field(default_factory=lambda: np.empty(0))
     search: str = ""
+    status: str = "ok"
     # Samples with different labels here are independent.
     _families: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    # Those of the warnings which say that the number may be wrong, and not just incomplete.
-    _faults: tuple[str, ...] = ()
     # What `start=` goes on from, as `storage.state` packs it.
     _design: Any = None
     _design_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -121,9 +128,16 @@ class Estimate:
     def __repr__(self) -> str:
         error = self.log_evidence_error
         decimals = min(1 - math.floor(math.log10(error)), 6) if 0 < error < 1 else 2
+        value = f"= {self.log_evidence:.{decimals}f} +/- {error:.{decimals}f}"
+        doubts = self.warnings
+        reasons = ["The diagnostics pass, but there were too few calls to look for other modes."]
+        if self.status == "failed":
+            value = f"> {self.log_evidence + math.log(_RISK):.1f} with {1 - _RISK:.0%} confidence"
+            reasons, doubts = list(doubts[:1]), doubts[1:]
         lines = [
-            f"log Z = {self.log_evidence:.{decimals}f} +/- {error:.{decimals}f}, from "
-            f"{self.run_log_evidences.size} runs and {self.n_evaluations:,} likelihood calls",
+            " ".join([f"Status: {self.status}.", *reasons * (self.status != "ok")]),
+            f"log Z {value}, from {self.run_log_evidences.size} runs and "
+            f"{self.n_evaluations:,} likelihood calls",
             f"Importance sampling carried {self.importance_share:.1%} of Z, and NS-SMC "
             f"{abs(1 - self.importance_share):.1%}",
         ]
@@ -132,7 +146,7 @@ class Estimate:
                 f"Effective size of the posterior sample: {self.effective_sample_size:,.0f}"
             )
         lines += [self.search] if self.search else []
-        return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
+        return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in doubts)])
 
     def summary(self) -> "pd.DataFrame":
         """The posterior mean, standard deviation and quantiles: a row for each parameter.
@@ -207,7 +221,7 @@ class Estimate:
         Returns
         -------
         arviz.InferenceData, or a DataTree in ArviZ 1.x
-            Its `posterior.attrs` hold the evidence, the error, the warnings and the effective size.
+            Its `posterior.attrs` hold the status, evidence, error, warnings and effective size.
         """
         arviz = plots.optional("arviz")
         # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
@@ -230,6 +244,7 @@ class Estimate:
         is_old = arviz.__version__.startswith("0.")
         data = arviz.from_dict(columns if is_old else {"posterior": columns})
         data.posterior.attrs.update(
+            status=self.status,
             log_evidence=self.log_evidence,
             log_evidence_error=self.log_evidence_error,
             effective_sample_size=self.effective_sample_size,
@@ -245,8 +260,9 @@ class Estimate:
         path : path
             The file, to which no suffix is added.
         """
-        values = {name: getattr(self, name) for name in _PUBLIC_FIELDS}
-        values |= {"_families": self._families, "_faults": self._faults}
+        values = {name: getattr(self, name) for name in _PUBLIC_FIELDS} | {
+            "_families": self._families
+        }
         values |= {"_design": self._design, "_design_numbers": self._design_numbers}
         arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
         header = {"kind": _KIND, "format": FORMAT}
@@ -267,7 +283,7 @@ class Estimate:
         Returns
         -------
         Estimate
-            What an older format lacks is empty or NaN.
+            What an older format lacks is empty or NaN. Its `status` follows from its warnings.
         """
         content = Path(path).expanduser().read_bytes()
         try:
@@ -284,18 +300,17 @@ class Estimate:
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """The arguments of an Estimate, from the file or the pickle of any release."""
     values = {_moved.NAMES.get(name, name): value for name, value in stored.items()}
-    values.setdefault("_faults", [text for text in values["warnings"] if "trusted" in text])
+    # Before there was a status, the warnings said as much.
+    text, faults = " ".join(values["warnings"]), values.pop("_faults", ())
+    status = "unchecked" if "too small to search" in text else "ok"
+    values.setdefault("status", "failed" if faults or "trusted" in text else status)
     values["periods"] = {name: tuple(ends) for name, ends in values.get("periods", {}).items()}
-    return values | {name: tuple(values[name]) for name in ("names", "warnings", "_faults")}
+    return values | {name: tuple(values[name]) for name in ("names", "warnings")}
 
 
 def design_in(estimate: Estimate) -> Packed | None:
     """None if it was saved in a format that has none."""
     return Packed(estimate._design, estimate._design_numbers) if estimate._design else None
-
-
-def faults_in(estimate: Estimate) -> tuple[str, ...]:
-    return estimate._faults
 
 
 def families_of(estimate: Estimate) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLOUR = "#0072B2"
+_COLOUR, _BINS = "#0072B2", 30
 
 
 def optional(package: str) -> Any:
@@ -28,6 +28,8 @@ def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "F
 
     low, high = np.quantile(samples, [0.001, 0.999], axis=0, weights=weights, method="inverted_cdf")
     margin = np.where(high > low, 0.05 * (high - low), 0.5)  # a transform may fix a parameter
+    is_count = (samples == samples.round()).all(axis=0) & (high - low < _BINS)  # a bin for each
+    margin, bins = np.where(is_count, 0.5, margin), np.where(is_count, high - low + 1, _BINS)
     ranges = list(zip(low - margin, high + margin, strict=True))
     with plt.rc_context({"figure.constrained_layout.use": False, "axes.grid": False}):
         figure = optional("corner").corner(
@@ -36,7 +38,7 @@ def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "F
             labels=list(names),
             label_kwargs={"parse_math": False, "usetex": False},  # a name is text, even with $
             range=ranges,
-            bins=30,
+            bins=bins.astype(int).tolist(),
             color=_COLOUR,
             plot_datapoints=False,
             plot_contours=False,  # corner's hold too much, since it sets them after smoothing

@@ -29,6 +29,7 @@ from nsmc_lib.evidence.explore.planning import check_cost
 from nsmc_lib.evidence.explore.stages import explore
 from nsmc_lib.evidence.judge.extension import extended
 from nsmc_lib.evidence.judge.report import judge
+from nsmc_lib.evidence.judge.verdict import with_verdict
 from nsmc_lib.evidence.start.rows import rows_of
 from nsmc_lib.evidence.storage.state import (
     State,
@@ -74,7 +75,7 @@ def estimate_evidence(
     budget : int, optional
         The most likelihood calls, in all stages. Given a target too, the cheaper applies. It must
         be at least 900 and 120 d, or 100 from draws or an estimate. Too low a budget widens the
-        error and may miss a mode, and a warning says so.
+        error and may miss a mode, and the `status` says so.
     workers : int or concurrent.futures.Executor
         Processes that share the calls. They never change the result.
     progress : bool, optional
@@ -91,7 +92,8 @@ def estimate_evidence(
           `Result` serves too.
         - Fewer than 10 + 3 d distinct points, such as a best fit, from which the search climbs.
         - An earlier `Estimate` of this model. The new calls refine it, and its runs still count,
-          whatever the seed. `budget` and `n_evaluations` count only the new calls.
+          whatever the seed. `budget` and `n_evaluations` count only the new calls. If it is "ok"
+          and already meets the `target_error` that you give, it is returned as it is.
 
         Up to 100 (d + 2) calls then go to the estimate alone. Only beyond that is there any search
         for a mode that the start lacks.
@@ -99,7 +101,7 @@ def estimate_evidence(
     Returns
     -------
     Estimate
-        Each of its `warnings` is also given as a `RuntimeWarning`.
+        Look at its `status` first. Each of its `warnings` is also given as a `RuntimeWarning`.
 
     Raises
     ------
@@ -121,6 +123,7 @@ def estimate_evidence(
     -1.1
     """
     advice.check_dimension(space_of(model).ndim)
+    enough = target_error or 0.0  # an earlier estimate with that error needs no extension
     target_error, budget = _checked(target_error, budget)
     rng = checks.generator(seed)
     check_prior(model)
@@ -150,11 +153,11 @@ def estimate_evidence(
         is_format_1 = record and record.began_in_format == 1
         chosen = settings.FORMAT_1 if is_format_1 else settings.DEFAULTS
         request = Request(calls, rng, target_error, rows, settings=chosen)
-        estimate = _estimate(space, request, start if isinstance(start, Estimate) else None, record)
-    doubts = (*estimate.warnings, *advice.about_target(estimate.log_evidence_error, target_error))
-    for doubt in doubts:
+        old = start if isinstance(start, Estimate) else None
+        estimate = _estimate(space, request, old, record, enough)
+    for doubt in estimate.warnings:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    return replace(estimate, warnings=(*doubts, *([sorting] if sorting else [])))
+    return replace(estimate, warnings=(*estimate.warnings, *([sorting] if sorting else [])))
 
 
 def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
@@ -169,7 +172,11 @@ def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
 
 
 def _estimate(
-    model: SamplingSpace, request: Request, old: Estimate | None, record: Checkpoint | None
+    model: SamplingSpace,
+    request: Request,
+    old: Estimate | None,
+    record: Checkpoint | None,
+    enough: float,
 ) -> Estimate:
     calls, fingerprint = request.calls, None
     if packed := old and design_in(old):
@@ -187,6 +194,8 @@ def _estimate(
         if record and (not only_if_due or record.is_due(calls.count)):
             record.save(write_state(state), calls.count)
 
+    if old and request.earlier and old.status == "ok" and old.log_evidence_error <= enough:
+        return replace(old, n_evaluations=calls.count, warnings=())
     if isinstance(state.search, Findings):
         state.search = explore(state.search, request._replace(rng=state.rng), save)
         save()
@@ -196,6 +205,7 @@ def _estimate(
     estimate = judge(design, runs, calls.count, state.rng)
 
     estimate = extended(old, estimate, design) if old else estimate
+    estimate = with_verdict(estimate, design, request.target_error)
     packed = write_design(design, runs)
     return replace(estimate, _design=packed.tree, _design_numbers=packed.numbers)
 

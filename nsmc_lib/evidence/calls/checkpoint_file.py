@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 _KIND = "nsmc_lib.Checkpoint"
 _MAGIC = _KIND.encode() + b"\n"
 _FRAME = struct.Struct("<QI")  # a record's length and its CRC-32

@@ -47,7 +47,7 @@ class Effort(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """What the search saw. It bears on the error and the warnings, and never on Z."""
+    """What the search saw. It bears on the error and the verdict, and never on Z."""
 
     is_lost: bool = False  # the budget ran out before the bulk of the posterior was found
     too_narrow: str = ""  # how the search fell short, if it did
@@ -56,6 +56,9 @@ class Observations(NamedTuple):
     is_checked: bool = False  # whether a fresh pilot measured that
     is_unresolved: bool = False  # a change of one float moves the likelihood
     flat_value: float | None = None  # log L, if it was the same everywhere
+    has_start: bool = False
+    log_start_weight: float = math.inf  # that is typical of a start's draws, if it had draws
+    log_hole: float = -math.inf  # the largest weight that the start's holes still have
     # Of the pilot that gave the schedule:
     pilot_chains: int = 0
     chain_variance: float = 1.0  # a guess at the variance of log Z, times the number of chains

@@ -34,8 +34,6 @@ FEWEST_DRAWS = 2
 MOST_EXTRA = 2
 # Free draws for a `Prior`'s constant: so many for each paid one, within those bounds.
 CONSTANT_MULTIPLE, CONSTANT_DRAWS = 2, (50_000, 2_000_000)
-# The range of log w below the cap over which the weights' tail is measured.
-TAIL_RANGE = 2
 
 
 class NestedRun(NamedTuple):
@@ -47,13 +45,10 @@ class NestedRun(NamedTuple):
 
 
 class ImportanceRun(NamedTuple):
-    """Its sums are relative to the guess at Z."""
-
-    points: Points
-    term: float
-    variance: float  # of `term`
-    excess: float  # what the cap cut off
-    slope: float  # how fast `term` was still growing with the log of the cap
+    points: Points  # for the first term
+    log_term: float
+    relative_variance: float  # of the term
+    largest: np.ndarray  # log weights, before the cap: enough for the tail of all the runs' weights
     cost: float  # calls for each draw
 
 
@@ -93,11 +88,9 @@ def final_runs(
     return runs
 
 
-def log_terms(design: Design, runs: FinalRuns) -> np.ndarray:
+def log_terms(runs: FinalRuns) -> np.ndarray:
     """A row for each of the two terms, and a column for each run."""
-    with np.errstate(divide="ignore"):
-        log_drawn = design.log_guess + np.log([run.term for run in runs.drawn])
-    return np.array([log_drawn, [run.log_term for run in runs.nested]])
+    return np.array([[run.log_term for run in each] for each in (runs.drawn, runs.nested)])
 
 
 def mean_of_runs(log_terms: np.ndarray) -> tuple[np.ndarray, float]:
@@ -168,18 +161,20 @@ def _importance_run(
     design: Design, n: int, log_correction: float, calls: Calls, rng: np.random.Generator
 ) -> ImportanceRun:
     before, n_kept = calls.count, POINTS_KEPT // design.sizes.n_runs + 1
-    kept, total, squares, excess, slope = [], 0.0, 0.0, 0.0, 0.0
-    cap = math.sqrt(design.sizes.n_draws)  # the tail is measured here even if nothing is capped
+    kept, largest, log_sums = [], np.empty(0), np.full(2, -np.inf)  # of w, and of its square
     for start in range(0, n, DRAWS_TOGETHER):
         points, n_prior = design.proposal.draw(rng, min(DRAWS_TOGETHER, n - start))
-        whole = np.exp(np.minimum(points.log_weights - design.log_guess, 100))
-        excess += np.maximum(whole - cap, 0).sum() / n
-        in_tail = np.minimum(whole, cap) - np.minimum(whole, cap / math.e**TAIL_RANGE)
-        slope += in_tail.sum() / (TAIL_RANGE * n)
+        largest = np.sort(np.append(largest, points.log_weights))[-tail_size(design) - 1 :]
         log_weights = np.minimum(points.log_weights, design.log_cap)
         log_weights[n_prior:] += log_correction  # a draw from the prior needs no constant
-        weights = np.exp(log_weights - design.log_guess)
-        total, squares = total + weights.sum() / n, squares + weights @ weights / n
+        log_sums = np.logaddexp(log_sums, [normalise(k * log_weights)[1] for k in (1, 2)])
         kept.append(points._replace(log_weights=log_weights - math.log(n)).thinned(n_kept, rng))
-    variance, cost = max(squares - total**2, 0) / (n - 1), (calls.count - before) / n
-    return ImportanceRun(pooled(kept).thinned(n_kept, rng), total, variance, excess, slope, cost)
+    concentration = math.exp(log_sums[1] - 2 * log_sums[0]) if log_sums[0] > -np.inf else 1.0
+    variance, cost = max(n * concentration - 1, 0) / (n - 1), (calls.count - before) / n
+    points = pooled(kept).thinned(n_kept, rng)
+    return ImportanceRun(points, log_sums[0] - math.log(n), variance, largest, cost)
+
+
+def tail_size(design: Design) -> int:
+    """The number of weights that make the tail, as Vehtari and others (2024) choose it."""
+    return int(min(design.sizes.n_draws / 5, 3 * math.sqrt(design.sizes.n_draws))) + 1

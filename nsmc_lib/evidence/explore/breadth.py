@@ -8,9 +8,8 @@ def shortfall(found: Findings, settings: Settings) -> str:
     """A warning, or nothing."""
     if _is_plain(found, settings) or was_wide(found, settings):
         return ""
-    what = "a mode" if found.pilots else "the result rests on the start, and a mode that it lacks"
     return (
-        f"The budget is too small to search widely: {what} may have been missed. For this model, "
+        "The budget is too small to search widely: a mode may have been missed. For this model, "
         f"give well over {max(_budget_to_search(found, settings), found.effort.budget):,.0f}."
     )
 

@@ -92,6 +92,7 @@ class Findings:
     affords_pilots: bool = True
     start_was_fitted: bool = False  # whether a start gave the first mixture, and not just peaks
     first_guess: float = -math.inf  # at log Z, from a start
+    holes: Points | None = None  # dense points that a start's first proposal lacked
     uncovered: float = 1.0  # the share of the last pilot's posterior beyond the cap; 1 if unknown
     is_checked: bool = False  # whether a fresh pilot has measured that
     is_unresolved: bool = False  # whether a change of one float moves the likelihood

@@ -5,11 +5,13 @@ estimate itself can spare go to the search for other modes, and to pilots once t
 Without a pilot there is no schedule, and the final runs are importance sampling alone.
 """
 
+import itertools
+
 import numpy as np
 
 from nsmc_lib.compiled import Particles, join
-from nsmc_lib.evidence.core import Coordinates, Peak, Points
-from nsmc_lib.evidence.explore import components, roughness, start_mixture
+from nsmc_lib.evidence.core import Coordinates, Peak, Points, pooled
+from nsmc_lib.evidence.explore import components, roughness, rounds, start_mixture
 from nsmc_lib.evidence.explore.findings import Findings, Request
 from nsmc_lib.evidence.explore.modes import ModeSearch
 from nsmc_lib.evidence.explore.ridges import is_bent
@@ -62,11 +64,20 @@ def begin_from_start(found: Findings, request: Request, x: np.ndarray | None) ->
         x = components.draws(mixture, rng)
     assert x is not None
     if not request.earlier and are_draws(x, request):
-        mixture, draws = start_mixture.cross_validated(x), x
-    found.start_was_fitted, best = mixture is not None, _best_points(found, request, x)
+        draws, best = _without_burn_in(found, request, _without_atoms(found, request, x))
+        mixture = start_mixture.cross_validated(draws)
+    else:
+        x = np.unique(x[:, space.log_prior(x) > -np.inf], axis=1)
+        best = _tried(found, rng.permutation(x.T)[: settings.start.rows_tried].T)
+    if not (request.earlier or best.log_total > -np.inf):
+        raise ValueError(
+            f"The likelihood is zero at all {best.x.shape[1]} points of start that were tried. "
+            f"Are its columns in the order {found.coordinates.model.names}?"
+        )
+    found.start_was_fitted = mixture is not None
 
     wants_search = mixture is None or spare_calls(found, request) > 0
-    new_peaks = _search(found, request, best, mixture) if wants_search else []
+    new_peaks, tried = _search(found, request, best, mixture) if wants_search else ([], [])
     if mixture is None and not found.peaks:
         raise ValueError(
             "The budget is too small to climb from start and measure the peak: give a larger "
@@ -77,25 +88,53 @@ def begin_from_start(found: Findings, request: Request, x: np.ndarray | None) ->
     if new_peaks:
         mixture = components.with_peaks(mixture, new_peaks, settings.fitting.peak_share)
     _begin_fitting(found, request, mixture, draws, best)
+    if tried:
+        _cover_holes(found, request, pooled(tried), best.log_weights.max())
 
 
-def _best_points(found: Findings, request: Request, x: np.ndarray) -> Points:
-    """A few of the columns of x, weighted by their posterior density."""
-    space, x = found.coordinates.space, np.unique(x, axis=1)
-    x = x[:, space.log_prior(x) > -np.inf]
-    n = request.settings.start.rows_tried[spare_calls(found, request) > 0]
-    x = x[:, request.rng.permutation(x.shape[1])[:n]]
-    values = space.log_likelihood(x)
-    if not (request.earlier or values.max() > -np.inf):
-        raise ValueError(
-            f"The likelihood is zero at all {values.size} points of start that were tried. "
-            f"Are its columns in the order {found.coordinates.model.names}?"
-        )
-    return Points(x, values, values + space.log_prior(x))
+def _tried(found: Findings, x: np.ndarray) -> Points:
+    """The columns of x, weighted by their posterior density."""
+    values = found.coordinates.space.log_likelihood(x)
+    return Points(x, values, values + found.coordinates.space.log_prior(x))
 
 
-def _search(found: Findings, request: Request, best: Points, mixture: Mixture | None) -> list[Peak]:
-    """Returns the peaks that the start lacked."""
+def _without_atoms(found: Findings, request: Request, x: np.ndarray) -> np.ndarray:
+    """A chain may store a fixed value for an idle parameter, whose posterior is the prior."""
+    x = x.copy()
+    for column, free in zip(x, found.survey.draws.x, strict=True):
+        values, counts = np.unique(column, return_counts=True)
+        if counts.max() > request.settings.start.atom * np.sort(counts)[-2]:
+            column[column == values[counts.argmax()]] = request.rng.choice(free, counts.max())
+    return x[:, found.coordinates.space.log_prior(x) > -np.inf]
+
+
+def _without_burn_in(found: Findings, request: Request, x: np.ndarray) -> tuple[np.ndarray, Points]:
+    """The draws that the posterior might have given, and those of them that were tried.
+
+    Such draws have similar weights, posterior over q, for a q that is fitted to them. Burn-in and
+    a nested sampler's first dead points have far lower weights, and far lower posterior densities.
+    So the draws are put in groups by q, one of each is tried, and such groups are dropped.
+    """
+    start = request.settings.start
+    while True:
+        log_q = Mixture.fit(np.unique(x, axis=1), start_mixture.WORTHS[1]).log_density(x)
+        groups = np.array_split(np.argsort(-log_q), start.rows_tried)
+        chosen = [group[int(start.place_in_group * len(group))] for group in groups]
+        tried = _tried(found, x[:, chosen])
+        heights = np.array([tried.log_weights, tried.log_weights - log_q[chosen]])
+        bars = heights.max(axis=1, keepdims=True) - start.depth.at(found.ndim)
+        is_kept = (heights >= bars).any(axis=0)
+        kept = x[:, np.sort(np.concatenate(list(itertools.compress(groups, is_kept))))]
+        is_spent = request.calls.count > start.burn_in_share * request.calls.budget
+        if is_kept.all() or is_spent or not are_draws(kept, request):
+            return x, tried
+        x = kept
+
+
+def _search(
+    found: Findings, request: Request, best: Points, mixture: Mixture | None
+) -> tuple[list[Peak], list[Points]]:
+    """Returns the peaks that the start lacked, and some of the points that were tried."""
     space, settings, spare = found.coordinates.space, request.settings, spare_calls(found, request)
     fewest, most = settings.pilots.fewest(found.ndim), request.most_mode_calls(found.ndim)
     found.roughness = roughness.measure(
@@ -122,7 +161,7 @@ def _search(found: Findings, request: Request, best: Points, mixture: Mixture | 
     if is_affordable and not was_scouted:
         found.take_survey(request)
         found.affords_pilots = not found.survey.is_empty  # or a pilot would have nothing to climb
-    return found.peaks[n_known:]
+    return found.peaks[n_known:], search.tried
 
 
 def _was_scouted(found: Findings, request: Request) -> bool:
@@ -150,3 +189,20 @@ def _begin_fitting(
         found.fitter.start_points = points.summing_to(np.unique(x, axis=1).shape[1] / found.ndim)
     log_w = found.fitter.proposal.log_weights(best)[best.log_likelihood > -np.inf]
     found.first_guess = request.earlier.log_guess if request.earlier else float(np.median(log_w))
+
+
+def _cover_holes(found: Findings, request: Request, tried: Points, height: float) -> None:
+    """A *hole* is a point of high posterior density whose weight is far above the cap.
+
+    A start that lacks a funnel's neck or a wide skirt gives no sign of it in its own draws, but the
+    search for modes passes through them. They get components, and the first tail walks start there.
+    """
+    fitter, start, (x, _, heights) = found.fitter, request.settings.start, tried
+    is_dense = heights > height - start.depth.at(found.ndim)
+    x, heights = x[:, is_dense], heights[is_dense]
+    dense = Points(x, heights - found.coordinates.space.log_prior(x), np.zeros(heights.size))
+    log_cap = found.first_guess + rounds.log_reach(fitter, request) + start.hole_height
+    if (holes := fitter.proposal.beyond(dense, log_cap)).x.size:
+        found.holes, fitter.walk_ends = holes, holes.x
+        allowance = start.hole_share * spare_calls(found, request)
+        fitter.extend(holes, 0, holes.x.shape[1], allowance, request.rng)

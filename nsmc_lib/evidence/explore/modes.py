@@ -14,7 +14,7 @@ from scipy import special
 from scipy.linalg import solve_triangular
 
 from nsmc_lib.evidence.calls.counter import Calls
-from nsmc_lib.evidence.core import Peak
+from nsmc_lib.evidence.core import Peak, Points
 from nsmc_lib.evidence.explore import components, hessian
 from nsmc_lib.evidence.explore.findings import Findings
 from nsmc_lib.evidence.explore.settings import Modes
@@ -26,6 +26,7 @@ _STOPS = np.array([0, 0.1, 0.3, 0.5, 0.75])
 # Loose, since a mode is wanted only to within a fraction of its width.
 _LBFGS_OPTIONS = {"ftol": 1e-8, "gtol": 1e-2, "maxcor": 30}
 _SAME_MODE = 0.25  # two points are on one if their squared distance is under 1 + this times d
+_NOTED = 100  # the highest of each batch of points, where the proposal is checked later
 _UNIT_SLOPE = 2.5  # about one over the normal density at 0
 # Of a start's mixture, so many components are tried for separate modes. Two are separate if the log
 # density falls that far between them. Less would take a curved ridge for two modes.
@@ -49,6 +50,7 @@ class ModeSearch:
         self._hessian_cost = hessian.cost_at_mode(found.ndim)
         self._held_back = 0 if settings.hessian_overrun else self._hessian_cost
         self._end = float(calls.count)
+        self.tried: list[Points] = []  # some of the points, with their log densities as weights
         self._region: Mixture | None = None  # that a start's draws cover
         self._ceiling = math.inf  # the height above which a point there is a spike
 
@@ -95,6 +97,7 @@ class ModeSearch:
     def look_for_others(self, rng: np.random.Generator) -> None:
         """Waves of lines, with climbs from beyond their valleys. Further climbs take the rest."""
         settings, peaks, d = self._settings, self._found.peaks, self._found.ndim
+        self._probe_around_peaks(rng)
         affordable = self._left() / settings.least_wave_calls.at(d)
         n_waves = int(np.clip(affordable, 1, settings.most_waves))
         affordable = self._left() / (settings.wave_overhead * n_waves * _STOPS.size)
@@ -120,6 +123,30 @@ class ModeSearch:
         for peak in every:
             if not self._is_known(peak.mean, peak.height, valley):
                 self._found.peaks.append(peak)
+
+    def _probe_around_peaks(self, rng: np.random.Generator) -> None:
+        """A narrower mode beside a peak is hidden from afar, and from the lines.
+
+        But several widths from the peak, it lifts the density above Laplace's approximation.
+        """
+        (share, most), peaks, d = self._settings.probes, self._found.peaks, self._found.ndim
+        if not peaks or (n := int(min(share * self._left(), most.at(d)))) < 1:
+            return
+        self._end += n
+        z, owners = rng.standard_normal((n, d)), rng.integers(len(peaks), size=n)
+        z *= rng.uniform(*self._settings.probe_radii, (n, 1)) / np.linalg.norm(z, axis=1)[:, None]
+        x = np.array(
+            [peaks[k].mean + peaks[k].root @ row for k, row in zip(owners, z, strict=True)]
+        )
+        expected = np.max([peak.height - _distances(peak, x) / 2 for peak in peaks], axis=0)
+        excess = self._noted(x, self._heights(x)) - expected
+        order = np.argsort(-excess)[: self._settings.climbs_from_probes]
+        self.climb_from(x[order[excess[order] > _DEEP_VALLEY]])
+
+    def _noted(self, rows: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        highest = np.argsort(heights)[-_NOTED:]
+        self.tried.append(Points(rows[highest].T, heights[highest], heights[highest]))
+        return heights
 
     def _count(self, **more: int) -> None:
         self._found.effort = self._found.effort.plus(**more)
@@ -171,7 +198,8 @@ class ModeSearch:
     def _beyond_valleys(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Tries each line, and returns the stops that come before a fall."""
         lines = starts[:, None] + _STOPS[:, None] * (ends - starts)[:, None]
-        heights = self._heights(lines.reshape(-1, starts.shape[1])).reshape(-1, _STOPS.size)
+        rows = lines.reshape(-1, starts.shape[1])
+        heights = self._noted(rows, self._heights(rows)).reshape(-1, _STOPS.size)
         falls = heights[:, :-1] > heights[:, 1:] + self._settings.valley
         (beyond_valley,) = falls.any(axis=1).nonzero()
         return lines[beyond_valley, falls[beyond_valley].argmax(axis=1)]
@@ -222,6 +250,7 @@ class ModeSearch:
             height, *beside = self._heights(x + probes).tolist()
             if height > best[0]:
                 best = height, x
+                self._noted(x[None], np.array([height]))
                 if not to_the_top and self._has_arrived(x, height):
                     raise StopIteration
             if not height > -1e100:  # a loss above all so far tells the line search to come back
@@ -236,6 +265,11 @@ class ModeSearch:
         return *best, n_steps >= 0
 
 
+def _distances(peak: Peak, rows: np.ndarray) -> np.ndarray:
+    """Squared, in the peak's own widths."""
+    z = solve_triangular(peak.root, (rows - peak.mean).T, lower=True, check_finite=False)
+    return (z * z).sum(axis=0)
+
+
 def _holds(peak: Peak, x: np.ndarray) -> bool:
-    z = solve_triangular(peak.root, x - peak.mean, lower=True, check_finite=False)
-    return bool(z @ z < 1 + _SAME_MODE * x.size)
+    return bool(_distances(peak, x) < 1 + _SAME_MODE * x.size)

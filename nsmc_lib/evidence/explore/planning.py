@@ -16,8 +16,7 @@ from nsmc_lib.evidence.explore.findings import Findings, Request
 from nsmc_lib.samplers import ScheduleParts, normalise
 
 MOST_CALLS = 1e12  # a plan that needs more is refused
-# With no schedule, NS-SMC could not make up for a cap. So it is put this far above log Z.
-NO_CAP = 300.0
+NO_CAP = 1e300  # as a log weight. With no schedule, NS-SMC could not make up for a cap.
 _TARGET_AT_LIMIT = 0.1  # for a smaller target error, the runs may be more than the usual number
 # What a trial run that died adds to the variance of log Z, and the most that is believed.
 _DEATH_VARIANCE, _MOST_VARIANCE = 1 / 4, 20.0
@@ -65,12 +64,12 @@ def design_of(found: Findings, request: Request, sizes: Sizes, expected_calls: f
     nested_end = calls.budget - reserved - FEWEST_DRAWS * sizes.n_runs
     schedule = found.best_pilot.schedule if found.pilots else NO_LEVELS
     # The cap is Z times the root of the number of draws, as in Ionides (2008).
-    log_reach = math.log(max(sizes.n_draws, 1)) / 2 if found.pilots else NO_CAP
+    log_cap = found.log_guess + math.log(max(sizes.n_draws, 1)) / 2 if found.pilots else NO_CAP
     return Design(
         found.coordinates,
         found.fitter.proposal,
         found.log_guess,
-        found.log_guess + log_reach,
+        log_cap,
         sizes,
         _within(schedule, (nested_end - calls.count) / sizes.n_runs),
         found.best_pilot.chain_cost if found.pilots else 1.0,
@@ -154,7 +153,7 @@ def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
 
 
 def _observations(found: Findings, request: Request) -> Observations:
-    fitter = found.fitter
+    fitter, has_draws = found.fitter, found.start_was_fitted and not request.earlier
     is_flat = found.survey.is_flat and np.ptp(fitter.pilot_points.log_likelihood) == 0
     observed = Observations(
         too_narrow=breadth.shortfall(found, request.settings),
@@ -162,6 +161,9 @@ def _observations(found: Findings, request: Request) -> Observations:
         is_checked=found.is_checked,
         is_unresolved=found.is_unresolved,
         flat_value=float(found.survey.draws.log_likelihood[0]) if is_flat else None,
+        has_start=request.has_start,
+        log_start_weight=found.first_guess if has_draws else math.inf,
+        log_hole=fitter.proposal.log_weights(found.holes).max() if found.holes else -math.inf,
     )
     if not found.pilots:
         return observed

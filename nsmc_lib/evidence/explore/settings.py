@@ -66,6 +66,9 @@ class Modes(NamedTuple):
     wave_overhead: float = 1.5  # a wave's calls over those of its lines: the rest is for climbs
     climbs_a_wave: int = 32
     last_climbs: int = 0  # with the calls that the waves have left
+    probes: tuple[float, Size] = 0.25, Size(0, 200)  # the lesser, on top of the allowance
+    probe_radii: tuple[float, float] = 6.0, 14.0  # in the peak's widths
+    climbs_from_probes: int = 2
     axis_share: float = 0.0  # of the lines, which run along an axis of a known peak
     candidates_a_line: int = 20  # free draws from the prior, of which the furthest are used
     valley: float = 0.5  # the fall in log density that counts as one. Less makes more climbs.
@@ -187,7 +190,15 @@ class Starts(NamedTuple):
     smallest_budget: int = 100  # fewer draws could not show their own error
     needed: Size = Size(200, 100)  # by the estimate itself. Only calls beyond these are *spare*.
     fewest_draws: Size = Size(10, 3)  # fewer distinct rows are points to climb from
-    rows_tried: tuple[int, int] = 4, 16  # for the best: without spare calls, and with them
+    rows_tried: int = 8  # to find the best of them, and to find burn-in
+    # The posterior lies within this of its highest log density. Less would cut the tails off good
+    # draws, and more would keep burn-in.
+    depth: Size = Size(10, 1)
+    place_in_group: float = 0.8  # of the draw that is tried, from the group's densest to its least
+    burn_in_share: float = 0.15  # of the budget, after which the draws are taken as they are
+    atom: int = 10  # a value that is this many times commoner than any other is no real draw
+    hole_height: float = 2.0  # above the cap, in log weight. See `from_start._cover_holes`.
+    hole_share: float = 0.15  # of the spare calls, for local Gaussians at holes
     climbing: float = 0.35  # of the budget, to climb from a few points
     climb_among_draws: float = 0.08  # of the spare calls, in case a spike is among them
     # If no pilot is affordable: the search's share of the spare calls, then a round of fitting and
@@ -272,5 +283,8 @@ class Settings(NamedTuple):
 DEFAULTS = Settings()
 # With these, the search asks for just the points that a checkpoint of format 1 holds values for.
 FORMAT_1 = Settings(
-    roughness_points=0, merges_peaks=False, lone_peak=LonePeak(below_budget=Size(0, 0))
+    modes=Modes(probes=(0, Size(0, 0))),
+    roughness_points=0,
+    merges_peaks=False,
+    lone_peak=LonePeak(below_budget=Size(0, 0)),
 )

@@ -121,7 +121,7 @@ def _fit(found: Findings, request: Request) -> Stage:
     size, first = rounds.size(fitter, request), fitter.proposal
     fitter.improve(size, request.rng)
     multiple, least_efficiency = settings.start.useful_round
-    is_too_small = size < multiple * found.ndim**2
+    is_too_small = size < multiple * found.ndim**2 and not found.holes
     if found.start_was_fitted and is_too_small and fitter.efficiency > least_efficiency:
         fitter.proposal = first
     else:

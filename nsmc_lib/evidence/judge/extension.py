@@ -7,10 +7,7 @@ import numpy as np
 
 from nsmc_lib.evidence.core import Design
 from nsmc_lib.evidence.core.final_runs import mean_with_earlier
-from nsmc_lib.evidence.estimate import Estimate, families_of, faults_in
-
-# The earlier estimate's faults are repeated if it has this much of the weight.
-FAULTS_WEIGHT = 0.1
+from nsmc_lib.evidence.estimate import Estimate, families_of
 
 
 def extended(old: Estimate, new: Estimate, design: Design) -> Estimate:
@@ -21,14 +18,14 @@ def extended(old: Estimate, new: Estimate, design: Design) -> Estimate:
     shares, log_evidence = mean_with_earlier(design, old.log_evidence, new.log_evidence)
     weights = np.append(shares[0] * old.weights, shares[1] * new.weights)
     log_likelihoods = np.append(old.log_likelihoods, new.log_likelihoods)
-    faults = faults_in(old) if shares[0] > FAULTS_WEIGHT else ()
-    faults = tuple(f"Of the earlier estimate, which has {shares[0]:.0%}: {f}" for f in faults)
+    # All of a failed estimate may be wrong: the share that it has, or that it ought to have.
+    is_failed = old.status == "failed"
+    old_error = max(weight, shares[0]) if is_failed else shares[0] * old.log_evidence_error
     return replace(
         new,
         log_evidence=log_evidence,
-        log_evidence_error=math.hypot(*shares * [e.log_evidence_error for e in both]),
-        warnings=(*new.warnings, *faults),
-        _faults=(*faults_in(new), *faults),
+        log_evidence_error=math.hypot(old_error, shares[1] * new.log_evidence_error),
+        status="ok" if old.status == "ok" and weight > 1 / 2 else new.status,
         samples=np.vstack([old.samples, new.samples]),
         weights=weights,
         log_likelihoods=log_likelihoods,

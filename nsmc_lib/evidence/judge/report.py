@@ -1,4 +1,4 @@
-"""The `Estimate` that a design and its final runs amount to."""
+"""The `Estimate` that a design and its final runs amount to, unless `verdict` fails it."""
 
 import math
 
@@ -8,8 +8,7 @@ from nsmc_lib.checks import ConvergenceError
 from nsmc_lib.evidence.core import Design, FinalRuns, Points
 from nsmc_lib.evidence.core.final_runs import log_terms, mean_of_runs
 from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.evidence.judge.doubts import faults_of
-from nsmc_lib.evidence.judge.error import error_parts
+from nsmc_lib.evidence.judge.error import standard_error
 from nsmc_lib.samplers import Schedule, normalise
 
 # Without a schedule, the levels that are reported cut the posterior at these quantiles of log L.
@@ -17,14 +16,12 @@ _LEVEL_QUANTILES = np.array([0.001, 0.01, *np.arange(0.1, 0.95, 0.1), 0.99])
 
 
 def judge(design: Design, runs: FinalRuns, n_calls: int, rng: np.random.Generator) -> Estimate:
-    coordinates, observed, points = design.coordinates, design.observed, runs.points
-    terms = log_terms(design, runs)
+    coordinates, points = design.coordinates, runs.points
+    terms = log_terms(runs)
     shares, log_evidence = mean_of_runs(terms)
     if log_evidence == -math.inf:
         raise ConvergenceError("No final run came near the posterior: the budget is too small")
     levels, log_masses, shell_shares = _shells(design, runs, points, log_evidence, rng)
-    errors = error_parts(design, runs, shares[1], log_evidence)
-    faults = faults_of(design, runs, shares, errors)
     # The states of a chain are far from independent, so each chain counts as one draw at most.
     worths = [run.points.n_effective for run in runs.drawn]
     worths += [min(run.points.n_effective, run.n_chains) for run in runs.nested]
@@ -32,10 +29,10 @@ def judge(design: Design, runs: FinalRuns, n_calls: int, rng: np.random.Generato
     family_sizes += [run.points.log_weights.size for run in runs.nested]
     return Estimate(
         log_evidence=log_evidence,
-        log_evidence_error=math.inf if observed.is_lost else errors.total,
+        log_evidence_error=standard_error(design, runs, shares, log_evidence),
         n_evaluations=n_calls,
-        warnings=faults or tuple(filter(None, [observed.too_narrow])),
-        _faults=faults,
+        warnings=(),
+        status="unchecked" if design.observed.too_narrow else "ok",
         names=coordinates.model.names,
         samples=coordinates.model.to_parameters(coordinates.to_model(points.x).T),
         weights=points.weights,
@@ -58,7 +55,7 @@ def _account_of_search(design: Design) -> str:
         return "Search: none. The result rests on the start."
     found = {0: "no smooth peak", 1: "1 peak"}.get(n_peaks, f"{n_peaks} peaks")
     pilots = {0: "no pilot", 1: "1 pilot"}.get(effort.pilots, f"{effort.pilots} pilots")
-    line = f"Search: {effort.traced:,} starts from the prior and {pilots} found {found}."
+    line = f"Search: found {found}, with {effort.traced:,} starts from the prior and {pilots}."
     return line + " For any narrower mode, the result rests on the start." * (not effort.pilots)
 
 

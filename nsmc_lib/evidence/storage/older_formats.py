@@ -1,10 +1,11 @@
-"""The records of checkpoint format 2 and of estimate format 3, as today's formats have them."""
+"""The records of older checkpoints and saved estimates, as today's formats have them."""
 
 import math
 from typing import Any
 
-from nsmc_lib.evidence.core import NO_LEVELS, Observations, Sizes
+from nsmc_lib.evidence.core import Sizes
 from nsmc_lib.evidence.storage import records
+from nsmc_lib.samplers import normalise
 
 Record = dict[str, Any]
 _PAST_BULK = 1e-3  # as that release had it
@@ -15,7 +16,6 @@ def checkpoint_state(stored: list) -> Record:
     search, runs, expected_calls, generator = stored
     has_start = search["is"] == "WarmExploration"
     start = search["start"] if has_start else None
-    search = {"survey": None, "fitter": None} | search
     search |= {
         "affords_pilots": search.get("has_pilots", True),
         "first_guess": search.get("guess", -math.inf),
@@ -32,13 +32,20 @@ def checkpoint_state(stored: list) -> Record:
     return {"generator": generator, "search": search, "runs": runs, "planned": planned}
 
 
+def in_logs(runs: Record, sizes: Record) -> Record:
+    """Before format 4, a run held plain sums, and `excess` in place of its largest weights."""
+    log_size = math.log(sizes["n_draws"] / sizes["n_runs"])
+    for run in (run for run in runs["drawn"] if "term" in run):
+        log_weights, term = run["points"]["log_weights"], max(run["term"], 1e-100)
+        run |= {"log_term": normalise(log_weights)[1], "largest": log_weights + log_size}
+        run["relative_variance"] = (run["variance"] + run["excess"] ** 2) / term**2
+    return runs
+
+
 def saved_design(stored: Record) -> Record:
     """Its `n_draws` held those of any earlier estimates too, and was 0 if the search was lost."""
     design = stored | {
         "sizes": records.SIZES.write(Sizes(0, 0, stored["n_draws"])),
-        "schedule": records.SCHEDULE.write(NO_LEVELS),
-        "observed": records.OBSERVATIONS.write(Observations(is_lost=not stored["n_draws"])),
-        "earlier_weight": 0.0,
+        "observed": {"is_lost": not stored["n_draws"]},
     }
-    design |= dict.fromkeys(("chain_cost", "nested_end", "expected_calls"), math.inf)
     return {"design": design, "fingerprint": stored["fingerprint"]}

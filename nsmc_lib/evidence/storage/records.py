@@ -2,7 +2,7 @@
 
 The strings here are the file format, and never change. They owe nothing to the names of classes or
 attributes, so those may be renamed freely. To add or remove a field, raise the formats' versions
-and give `older_formats` the translation.
+and, unless its default will do for older files, give `older_formats` the translation.
 """
 
 import json
@@ -48,7 +48,12 @@ def _record(kind: Any, names: str, **forms: Form) -> Form:
         values = [getattr(value, attribute) for attribute in kind.__match_args__]  # all, in order
         return {name: form.write(each) for (name, form), each in zip(fields, values, strict=True)}
 
-    return Form(write, lambda stored: stored and kind(*(f.read(stored[n]) for n, f in fields)))
+    def read(stored: Any) -> Any:
+        """A field that an older format lacks takes its default."""
+        named = zip(kind.__match_args__, fields, strict=True)
+        return stored and kind(**{a: f.read(stored[n]) for a, (n, f) in named if n in stored})
+
+    return Form(write, read)
 
 
 def _each(form: Form, kind: type = list) -> Form:
@@ -79,7 +84,8 @@ SIZES = _record(Sizes, "n_runs n_chains n_draws")
 OBSERVATIONS = _record(
     Observations,
     "is_lost too_narrow all_pilot_chains uncovered is_checked is_unresolved "
-    "flat_value pilot_chains chain_variance least_accepted log_prior_masses",
+    "flat_value has_start log_start_weight log_hole "
+    "pilot_chains chain_variance least_accepted log_prior_masses",
 )
 _PILOT = _record(
     Pilot,
@@ -96,7 +102,9 @@ RUNS = _record(
     FinalRuns,
     "nested drawn log_correction constant_variance",
     nested=_each(_record(NestedRun, _NESTED, points=_POINTS)),
-    drawn=_each(_record(ImportanceRun, "points term variance excess slope cost", points=_POINTS)),
+    drawn=_each(
+        _record(ImportanceRun, "points log_term relative_variance largest cost", points=_POINTS)
+    ),
 )
 _BIT_GENERATORS = "SFC64", "PCG64", "PCG64DXSM", "MT19937", "Philox"
 
@@ -137,13 +145,14 @@ def findings_form(coordinates: Coordinates, settings: Settings) -> Form:
     return _record(
         Findings,
         "coordinates stage budget effort roughness peaks pilots affords_pilots start_was_fitted "
-        "first_guess uncovered is_checked is_unresolved survey fitter",
+        "first_guess holes uncovered is_checked is_unresolved survey fitter",
         coordinates=_coordinates(coordinates),
         stage=Form(str, Stage),
         effort=_EFFORT,
         roughness=_record(Roughness, "noise gradient_step"),
         peaks=_each(_PEAK),
         pilots=_each(_PILOT),
+        holes=_POINTS,
         survey=_SURVEY,
         fitter=fitter,
     )

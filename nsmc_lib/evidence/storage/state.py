@@ -35,13 +35,15 @@ def write_state(state: State) -> Packed:
 def read_state(packed: Packed, model: SamplingSpace, request: Request) -> State:
     stored = unpack(*packed)
     stored = older_formats.checkpoint_state(stored) if isinstance(stored, list) else stored
-    rng, runs = records.read_generator(stored["generator"]), records.RUNS.read(stored["runs"])
+    rng, planned = records.read_generator(stored["generator"]), stored.get("planned")
+    sizes = (stored.get("design") or planned or {}).get("sizes")
+    runs = records.RUNS.read(sizes and older_formats.in_logs(stored["runs"], sizes))
     search = stored["search"] or stored["design"]
     coordinates = records.read_coordinates(search, model, request.calls)
     if "design" in stored:
         return State(records.design_form(coordinates).read(search), rng, runs)
     found = records.findings_form(coordinates, request.settings).read(search)
-    if not (planned := stored.get("planned")):
+    if not planned:
         return State(found, rng)
     sizes, schedule = records.SIZES.read(planned["sizes"]), records.SCHEDULE.read(planned["plan"])
     design = design_of(found, request, sizes, planned["expected_calls"])
