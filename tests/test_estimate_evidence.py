@@ -115,12 +115,15 @@ def test_too_small_a_budget_gives_no_error_bar():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_a_prior_on_whole_numbers_is_seen_not_to_move():
-    prior = nsmc.Prior(
-        lambda rng, n: rng.poisson(5, (n, 1)), lambda x: stats.poisson(5).logpmf(x[:, 0])
-    )
-    with pytest.warns(RuntimeWarning, match="moves are not accepted.*discrete"):
-        nsmc.estimate_evidence(batched(lambda x: log_phi(x, 5), prior), seed=1, budget=50_000)
+@pytest.mark.parametrize("observed", [5, 19])
+def test_a_prior_on_whole_numbers_is_right_or_is_blamed(observed):
+    law, k = stats.poisson(5), np.arange(60)
+    prior = nsmc.Prior(lambda rng, n: rng.poisson(5, (n, 1)), lambda x: law.logpmf(x[:, 0]))
+    model = batched(lambda x: log_phi(x, observed, 0.3), prior)
+    estimate = nsmc.estimate_evidence(model, seed=1, budget=50_000)
+    truth = math.log(law.pmf(k) @ stats.norm.pdf(k, observed, 0.3))
+    assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error
+    assert (estimate.status == "failed") == (observed == 19) == ("SciPy" in repr(estimate))
 
 
 def test_a_run_that_carries_all_the_weight_fails_the_estimate(monkeypatch):
@@ -129,7 +132,7 @@ def test_a_run_that_carries_all_the_weight_fails_the_estimate(monkeypatch):
         return judge(design, runs, *rest)
 
     monkeypatch.setattr(procedure, "judge", spoilt)
-    with pytest.warns(RuntimeWarning, match="a few draws or runs carry too much"):
+    with pytest.warns(RuntimeWarning, match="a few draws carry too much"):
         assert nsmc.estimate_evidence(bump(), seed=1, budget=20_000).status == "failed"
 
 

@@ -26,10 +26,10 @@ FORMAT = 5
 # By Markov's inequality, an unbiased estimate is over Z / _RISK with at most that chance.
 _RISK = 0.05
 _KIND = "nsmc_lib.Estimate"
-_PUBLIC_FIELDS = """
+_STORED = """
     log_evidence log_evidence_error n_evaluations warnings names samples weights run_log_evidences
     levels log_prior_masses shell_shares importance_share effective_sample_size periods
-    log_likelihoods search status
+    log_likelihoods search status _families _design _design_numbers
 """.split()  # noqa: SIM905
 
 
@@ -227,12 +227,8 @@ class Estimate:
         # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
         names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
         names = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
-        if twice := [
-            own
-            for own, new in zip(self.names, names, strict=True)
-            if own != new and new in self.names
-        ]:
-            raise ValueError(f"ArviZ can't take the name {twice[0]!r}: choose another")
+        if len(set(names)) < len(names):
+            raise ValueError(f"ArviZ can't take the name {max(names, key=names.count)!r} twice")
         draws, doubts = self.draws(n, seed=seed), list(self.warnings)
         if self.effective_sample_size < len(draws):
             doubts.append(
@@ -260,10 +256,7 @@ class Estimate:
         path : path
             The file, to which no suffix is added.
         """
-        values = {name: getattr(self, name) for name in _PUBLIC_FIELDS} | {
-            "_families": self._families
-        }
-        values |= {"_design": self._design, "_design_numbers": self._design_numbers}
+        values = {name: getattr(self, name) for name in _STORED}
         arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
         header = {"kind": _KIND, "format": FORMAT}
         header |= {name: value for name, value in values.items() if name not in arrays}

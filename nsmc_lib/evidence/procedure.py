@@ -31,15 +31,9 @@ from nsmc_lib.evidence.judge.extension import extended
 from nsmc_lib.evidence.judge.report import judge
 from nsmc_lib.evidence.judge.verdict import with_verdict
 from nsmc_lib.evidence.start.rows import rows_of
-from nsmc_lib.evidence.storage.state import (
-    State,
-    read_design,
-    read_state,
-    write_design,
-    write_state,
-)
+from nsmc_lib.evidence.storage import state as stored
 from nsmc_lib.model import Model, SamplingSpace, check_prior, full_rank_space, space_of
-from nsmc_lib.system import Progress
+from nsmc_lib.system import Progress, one_thread
 
 # Recognising an earlier estimate's model takes this share of the budget, within those bounds.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.02, 16, 200
@@ -86,10 +80,10 @@ def estimate_evidence(
     start : optional
         What you already know of the posterior. It saves calls, and can't bias Z. One of:
 
-        - Posterior draws, to which the first proposal is fitted. Give an array with the parameters
-          on its last axis, or a dict, DataFrame or ArviZ trace that has them by name. They are in
-          the likelihood's own terms, even for a `UnitCube`. Up to 4,000 are used. A sampler's
-          `Result` serves too.
+        - Posterior draws, in the likelihood's own terms even for a `UnitCube`. Give an array with
+          the parameters on its last axis; a dict, DataFrame, xarray or ArviZ trace that has them by
+          name; or the samples of a `Result`, dynesty, GetDist or anesthetic. Weights, plain or in
+          logs, are read from a column or attribute such as `weight`. Burn-in may be left in.
         - Fewer than 10 + 3 d distinct points, such as a best fit, from which the search climbs.
         - An earlier `Estimate` of this model. The new calls refine it, and its runs still count,
           whatever the seed. `budget` and `n_evaluations` count only the new calls. If it is "ok"
@@ -144,6 +138,7 @@ def estimate_evidence(
         on_timed = advice.about_time(space.ndim, budget, target_error, line.notice)
         pool = Workers(space, model.vectorized, workers, on_timed=on_timed)
         stack.callback(pool.close)
+        stack.enter_context(one_thread)  # of BLAS, as in each worker
         record = None
         if checkpoint is not None:
             record = Checkpoint(checkpoint, arguments, space, pool.evaluate, line.notice)
@@ -181,18 +176,18 @@ def _estimate(
     calls, fingerprint = request.calls, None
     if packed := old and design_in(old):
         try:
-            earlier, fingerprint = read_design(packed, model, calls)
+            earlier, fingerprint = stored.read_design(packed, model, calls)
         except IndexError:  # an angle's coordinate is not among the old ones
             raise _another_model("prior") from None
         request = request._replace(earlier=earlier, rows=None)  # its runs must not steer the search
     if record and record.state:
-        state = read_state(record.state, model, request)
+        state = stored.read_state(record.state, model, request)
     else:
         state = _first_state(model, request, fingerprint)
 
     def save(*, only_if_due: bool = False) -> None:
         if record and (not only_if_due or record.is_due(calls.count)):
-            record.save(write_state(state), calls.count)
+            record.save(stored.write_state(state), calls.count)
 
     if old and request.earlier and old.status == "ok" and old.log_evidence_error <= enough:
         return replace(old, n_evaluations=calls.count, warnings=())
@@ -206,11 +201,13 @@ def _estimate(
 
     estimate = extended(old, estimate, design) if old else estimate
     estimate = with_verdict(estimate, design, request.target_error)
-    packed = write_design(design, runs)
+    packed = stored.write_design(design, runs)
     return replace(estimate, _design=packed.tree, _design_numbers=packed.numbers)
 
 
-def _first_state(model: SamplingSpace, request: Request, fingerprint: Fingerprint | None) -> State:
+def _first_state(
+    model: SamplingSpace, request: Request, fingerprint: Fingerprint | None
+) -> stored.State:
     calls, earlier, rng = request.calls, request.earlier, request.rng
     # The same seed may have made the start, and these runs must be independent of it.
     if request.has_start:
@@ -221,7 +218,7 @@ def _first_state(model: SamplingSpace, request: Request, fingerprint: Fingerprin
         _check_same_model(model, fingerprint, calls)
     coordinates = earlier.coordinates if earlier else Coordinates(model, calls.evaluate)
     effort = (earlier.effort if earlier else Effort()).plus(budget=calls.budget)
-    return State(Findings(coordinates, effort=effort), rng)
+    return stored.State(Findings(coordinates, effort=effort), rng)
 
 
 def _check_same_model(model: SamplingSpace, fingerprint: Fingerprint, calls: Calls) -> None:

@@ -32,13 +32,6 @@ class Batch(NamedTuple):
         return self.values.size == x.shape[1] and abs(self.mark - mark) < 1e-6
 
 
-class Contents(NamedTuple):
-    header: dict[str, Any]
-    arrays: dict[str, np.ndarray]
-    batches: list[Batch]
-    batches_start: int = 0
-
-
 def digest(x: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(x, "<f8").tobytes()).digest()[:8]
 
@@ -56,24 +49,26 @@ def record(batch: Batch) -> bytes:
     return _framed(_BATCH.pack(batch.mark, batch.values.size) + numbers.tobytes())
 
 
-def read(content: bytes) -> Contents:
-    """Damage may raise almost any error. A torn end is no damage: a kill can leave one."""
-    is_framed = content.startswith(_MAGIC)
+def read(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray], list[Batch], int]:
+    """The header, the arrays, the batches, and the byte at which those start.
+
+    Damage may raise almost any error. A torn end is no damage: a kill can leave one.
+    """
     records = _records(content)
-    archive, start = next(records) if is_framed else (content, 0)
+    archive, start = next(records) if content.startswith(_MAGIC) else (content, 0)
     with np.load(io.BytesIO(archive), allow_pickle=False) as file:
         arrays = dict(file)
     header = json.loads(arrays.pop("header").item())
     if header["kind"] != _KIND:
         raise KeyError("kind")
     if header["format"] == 1:
-        return Contents(header, {}, _batches_of_format_1(**arrays))
+        return header, {}, _batches_of_format_1(**arrays), 0
     batches = []
     for payload, end in records if header["format"] <= FORMAT else ():
         mark, n = _BATCH.unpack_from(payload)
         numbers = np.frombuffer(payload, "<f8", offset=_BATCH.size).astype(float)
         batches.append(Batch(mark, numbers[:n], numbers[n:], end))
-    return Contents(header, arrays, batches, start)
+    return header, arrays, batches, start
 
 
 def _framed(payload: bytes) -> bytes:

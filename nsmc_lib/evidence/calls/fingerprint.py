@@ -5,7 +5,7 @@ the points where it was called.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ POSTERIOR_DEPTH = 10
 # log L may differ by this much, which lets a solver's tolerance pass and is below the error of
 # log Z; by that share of its distance from the best; and by the rounding of its own size.
 TOLERANCE, SHARE_OF_DEPTH, FLOAT64_ROUNDING, FLOAT32_ROUNDING = 2e-3, 1e-5, 1e-12, 4e-6
+_STORED = "prior_points", "log_priors", "parameters", "calls"  # the fields' names in a file
 
 
 @dataclass
@@ -50,14 +51,11 @@ class Fingerprint:
         return cls(points, log_priors, parameters, np.empty((0, 3 + model.ndim)))
 
     def write(self) -> dict[str, np.ndarray]:
-        prior = {"prior_points": self.prior_points, "log_priors": self.log_priors}
-        return prior | {"parameters": self.parameters, "calls": self.calls}
+        return dict(zip(_STORED, astuple(self), strict=True))
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> Self:
-        return cls(
-            *(stored[name] for name in ("prior_points", "log_priors", "parameters", "calls"))
-        )
+        return cls(*(stored[name] for name in _STORED))
 
     def add(self, model: SamplingSpace, x: np.ndarray, values: np.ndarray, seed: int) -> np.ndarray:
         """Consider these calls. Returns the rows that were taken in, for `merge`."""

@@ -1,7 +1,6 @@
 """The likelihood at a batch of points: here, on a pool of processes, or on a reader's executor."""
 
 import concurrent.futures as futures
-import contextlib
 import math
 import numbers
 import os
@@ -37,8 +36,7 @@ Answer = tuple[np.ndarray, float]  # values, and the seconds they took
 class Workers:
     """A batch goes out only if that is quicker than computing it here.
 
-    Until `close`, this process has one BLAS thread, like each worker. `on_timed` is told once, and
-    early, the seconds that a call takes, divided by the number of workers.
+    `on_timed` is told once, and early, the seconds that a call takes, over the number of workers.
     """
 
     def __init__(
@@ -71,8 +69,6 @@ class Workers:
                 pickle.loads(self._parcel)
             except Exception as error:
                 raise _cannot_be_sent(error) from error
-        self._limit = contextlib.ExitStack()
-        self._limit.enter_context(one_thread)
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
         # A matrix product's last digit can depend on the number of rows. So a vectorised
@@ -88,18 +84,15 @@ class Workers:
         return np.concatenate(parts)
 
     def close(self) -> None:
-        with self._limit:
-            if self._is_ours and self._executor:
-                self._executor.shutdown(kill_workers=True)
-            _MODELS.pop(self._token, None)
-            _SHARED.pop(self._token, None)
+        if self._is_ours and self._executor:
+            self._executor.shutdown(kill_workers=True)
+        _MODELS.pop(self._token, None)
+        _SHARED.pop(self._token, None)
 
     def _timed(self, x: np.ndarray) -> np.ndarray:
         """One piece alone shows how slow the likelihood is. No pool is started for it."""
-        edges = np.array([0, x.shape[1]])
-        values, seconds = (
-            _evaluate(self._space, x, edges) if self._is_ours else self._send(x, edges)
-        )
+        ends = np.array([0, x.shape[1]])
+        values, seconds = _evaluate(self._space, x, ends) if self._is_ours else self._send(x, ends)
         self._seconds, self._pace = self._seconds + seconds, min(self._pace, seconds / x.shape[1])
         self._n_to_time -= 1
         if self._on_timed and not self._n_to_time:
@@ -110,9 +103,8 @@ class Workers:
         if self._should_send(n := x.shape[1]):
             values, seconds = self._send(x, edges)
         else:
-            values, seconds = _evaluate(
-                self._space, x, edges if self._vectorized else edges[[0, -1]]
-            )
+            edges = edges if self._vectorized else edges[[0, -1]]
+            values, seconds = _evaluate(self._space, x, edges)
         self._seconds, self._pace = self._seconds + seconds, seconds / n
         return values
 
@@ -135,12 +127,9 @@ class Workers:
 
         def submit(task: int, with_model: bool = False) -> futures.Future:
             own = edges[cuts[task] : cuts[task + 1] + 1]
-            points, own = (
-                x[:, own[0] : own[-1]],
-                (own if self._vectorized else own[[0, -1]]) - own[0],
-            )
+            own = own if self._vectorized else own[[0, -1]]
             parcel = self._parcel if with_model else None
-            return self._submit(_work, self._token, parcel, points, own)
+            return self._submit(_work, self._token, parcel, x[:, own[0] : own[-1]], own - own[0])
 
         running: dict[futures.Future, int] = {}
         answers: dict[int, Answer] = {}
@@ -175,10 +164,8 @@ class Workers:
                 future.cancel()
         seconds = sum(answer[1] for answer in answers.values())
         # The least of a few, since the first trips also carry the model.
-        self._delays = [
-            *self._delays[-4:],
-            time.perf_counter() - began - seconds / min(n_tasks, self._width),
-        ]
+        delay = time.perf_counter() - began - seconds / min(n_tasks, self._width)
+        self._delays = [*self._delays[-4:], delay]
         self._delay = min(*self._delays, 0.002 if len(self._delays) < 5 else 1.0)
         return np.concatenate([answers[task][0] for task in range(n_tasks)]), seconds
 

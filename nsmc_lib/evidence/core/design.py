@@ -52,18 +52,13 @@ class Observations(NamedTuple):
     is_lost: bool = False  # the budget ran out before the bulk of the posterior was found
     too_narrow: str = ""  # how the search fell short, if it did
     all_pilot_chains: int = 0  # 0 if there was no pilot
-    uncovered: float = 0.0  # the share of the last pilot's posterior beyond the cap; 1 if unknown
-    is_checked: bool = False  # whether a fresh pilot measured that
+    uncovered: float = 0.0  # the share of the last pilot's posterior beyond the cap, if it is known
     is_unresolved: bool = False  # a change of one float moves the likelihood
     flat_value: float | None = None  # log L, if it was the same everywhere
     has_start: bool = False
     log_start_weight: float = math.inf  # that is typical of a start's draws, if it had draws
     log_hole: float = -math.inf  # the largest weight that the start's holes still have
-    # Of the pilot that gave the schedule:
-    pilot_chains: int = 0
-    chain_variance: float = 1.0  # a guess at the variance of log Z, times the number of chains
-    least_accepted: float = 1.0
-    log_prior_masses: np.ndarray = np.zeros(1)
+    log_prior_masses: np.ndarray = np.zeros(1)  # at the schedule's levels, as its pilot found them
 
 
 @dataclass(frozen=True)

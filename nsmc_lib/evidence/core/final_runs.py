@@ -40,7 +40,6 @@ class NestedRun(NamedTuple):
     points: Points  # for the second term
     log_term: float
     log_evidence: float  # its own estimate of all of Z
-    log_prior_masses: np.ndarray
     n_chains: int
 
 
@@ -129,9 +128,8 @@ def nested_runs(
         result = ns_smc(coordinates.space, Schedule(design.schedule), n_chains, seed=rng)
         judged = points_of(result).thinned(POINTS_JUDGED, rng)
         points = design.proposal.beyond(judged, design.log_cap)
-        masses = result.log_prior_masses
         kept = points.thinned(POINTS_KEPT // sizes.n_runs + 1, rng)
-        return NestedRun(kept, points.log_total, result.log_evidence, masses, n_chains)
+        return NestedRun(kept, points.log_total, result.log_evidence, n_chains)
 
     seeds = rng.integers(2**63, size=(n_runs, 2))
     tasks = [functools.partial(run, np.random.default_rng(seed)) for seed in seeds]

@@ -63,7 +63,6 @@ class Pilot(NamedTuple):
     chain_variance: float  # a guess at the variance of log Z, times the number of chains
     unexplored: float  # the share of Z that seemed to lie ahead when the pilot ended
     was_cut_short: bool
-    least_accepted: float
     passed_bulk: bool
 
     def points_given(self, log_evidence: float) -> Points:

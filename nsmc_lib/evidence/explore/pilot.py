@@ -79,7 +79,6 @@ class PilotRun(Run):
             chain_variance=(1 / _ALPHA - 1) * (1 + float(ahead @ ahead)),  # as if chains mixed
             unexplored=self._ahead,
             was_cut_short=self._was_cut_short,
-            least_accepted=min(level.accepted for level in levels),
             passed_bulk=self._ahead <= self._pilots.past_bulk,
         )
         found.pilots, found.effort = [*found.pilots, pilot], found.effort.plus(pilots=1)

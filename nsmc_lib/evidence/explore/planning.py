@@ -155,25 +155,17 @@ def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
 def _observations(found: Findings, request: Request) -> Observations:
     fitter, has_draws = found.fitter, found.start_was_fitted and not request.earlier
     is_flat = found.survey.is_flat and np.ptp(fitter.pilot_points.log_likelihood) == 0
-    observed = Observations(
+    is_found = request.has_start or found.pilots[0].passed_bulk or not found.pilots[0].was_cut_short
+    fits_a_peak = found.peaks and fitter.efficiency > request.settings.fitting.found_efficiency
+    return Observations(
+        is_lost=not (is_found or fits_a_peak),
         too_narrow=breadth.shortfall(found, request.settings),
-        uncovered=found.uncovered,
-        is_checked=found.is_checked,
+        all_pilot_chains=sum(pilot.n_chains for pilot in found.pilots),
+        uncovered=found.uncovered if found.is_checked or found.uncovered < 1 else 0.0,
         is_unresolved=found.is_unresolved,
         flat_value=float(found.survey.draws.log_likelihood[0]) if is_flat else None,
         has_start=request.has_start,
         log_start_weight=found.first_guess if has_draws else math.inf,
         log_hole=fitter.proposal.log_weights(found.holes).max() if found.holes else -math.inf,
-    )
-    if not found.pilots:
-        return observed
-    first, best = found.pilots[0], found.best_pilot
-    fits_a_peak = found.peaks and fitter.efficiency > request.settings.fitting.found_efficiency
-    return observed._replace(
-        is_lost=first.was_cut_short and not (first.passed_bulk or fits_a_peak or request.has_start),
-        all_pilot_chains=sum(pilot.n_chains for pilot in found.pilots),
-        pilot_chains=best.n_chains,
-        chain_variance=best.chain_variance,
-        least_accepted=best.least_accepted,
-        log_prior_masses=best.log_prior_masses,
+        log_prior_masses=found.best_pilot.log_prior_masses if found.pilots else np.zeros(1),
     )

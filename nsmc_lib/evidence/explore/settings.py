@@ -219,10 +219,7 @@ class Planning(NamedTuple):
     fewest_draws: int = 20_000  # for a target error. Fewer would lower the cap.
     variance_margin: int = 4  # each part has half of the variance, known only to a factor of two
     least_efficiency: float = 0.005  # a lower one is too uncertain to plan with
-    poor_fit: tuple[float, float] = (
-        0.2,
-        1 / 6,
-    )  # below this efficiency, draw that share of the calls
+    poor_fit: tuple[float, float] = 0.2, 1 / 6  # below this efficiency, that share of the calls
     # NS-SMC's share of the calls is twice what the proposal seems to miss, within these bounds. It
     # keeps the lower one even when it seems idle, since it is the check on the proposal.
     nested_shares: tuple[float, float] = 0.25, 0.8

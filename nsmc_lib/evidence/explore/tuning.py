@@ -30,7 +30,6 @@ class Trial(NamedTuple):
 
 class Level(NamedTuple):
     move: Move
-    accepted: float
     evaluations_a_step: float
 
 
@@ -78,12 +77,12 @@ class TunedKernel:
         chosen = [(scaled(self._scale), trials[self._scale])]
         if (draw := attempt(mixture)).jump > settings.draw_worth * trials[self._scale].jump:
             chosen.insert(0, (mixture, draw))
-        jump, accepted, evaluations = np.mean([trial for _, trial in chosen], axis=0)
+        jump, _, evaluations = np.mean([trial for _, trial in chosen], axis=0)
         fewest, most = settings.steps[0], settings.steps[1].at(run.space.ndim)
         n_steps = int(np.clip(np.ceil(settings.total_jump / (jump + 1e-9)), fewest, most))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
         self._scale = first_scale if is_shapeless else self._scale
-        self.levels.append(Level(move, accepted, evaluations))
+        self.levels.append(Level(move, evaluations))
         return move._replace(n_steps=int(max(min(n_steps, self.step_limit), fewest)))
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:

@@ -34,8 +34,7 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
     beyond_draws = _beyond_largest(tail, HEAVY_TAIL * (observed.log_hole > -np.inf))
     # What the draws or a pilot put beyond the cap, less what NS-SMC brought in from there.
     log_cut = normalise(np.append(0, tail[tail > design.log_cap - log_unit]))[1]
-    by_pilot = observed.uncovered if observed.is_checked or observed.uncovered < 1 else 0.0
-    beyond_cap = max(log_cut, -math.log1p(-min(by_pilot, LARGEST)))
+    beyond_cap = max(log_cut, -math.log1p(-min(observed.uncovered, LARGEST)))
     beyond_cap = max(beyond_cap + math.log1p(-min(carried, LARGEST)), 0)
 
     n_chains = observed.all_pilot_chains + sum(run.n_chains for run in runs.nested)

@@ -21,7 +21,7 @@ def judge(design: Design, runs: FinalRuns, n_calls: int, rng: np.random.Generato
     shares, log_evidence = mean_of_runs(terms)
     if log_evidence == -math.inf:
         raise ConvergenceError("No final run came near the posterior: the budget is too small")
-    levels, log_masses, shell_shares = _shells(design, runs, points, log_evidence, rng)
+    levels, log_masses, shell_shares = _shells(design, points, log_evidence, rng)
     # The states of a chain are far from independent, so each chain counts as one draw at most.
     worths = [run.points.n_effective for run in runs.drawn]
     worths += [min(run.points.n_effective, run.n_chains) for run in runs.nested]
@@ -60,7 +60,7 @@ def _account_of_search(design: Design) -> str:
 
 
 def _shells(
-    design: Design, runs: FinalRuns, points: Points, log_evidence: float, rng: np.random.Generator
+    design: Design, points: Points, log_evidence: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log thresholds, the log prior mass above the start of each shell, and its share of Z."""
     values, weights = points.log_likelihood, points.weights
@@ -73,11 +73,7 @@ def _shells(
         shells = np.searchsorted(levels, values, side="right")
         return levels, np.minimum(log_masses, 0), np.bincount(shells, weights, levels.size + 1)
 
-    ties, n_runs, observed = rng.exponential(size=values.size), len(runs.nested), design.observed
+    ties, levels = rng.exponential(size=values.size), Schedule(design.schedule).levels
     shells = np.sum([each.admits(values, ties) for each in design.schedule.targets], axis=0)
-    log_masses = np.logaddexp.reduce([run.log_prior_masses for run in runs.nested])
-    log_masses -= math.log(n_runs)
-    if runs.nested[0].n_chains * n_runs < observed.pilot_chains or log_masses[-1] == -math.inf:
-        log_masses = observed.log_prior_masses[: log_masses.size]
-    levels = Schedule(design.schedule).levels
+    log_masses = design.observed.log_prior_masses[: levels.size + 1]
     return levels, log_masses, np.bincount(shells, weights, log_masses.size)

@@ -83,25 +83,23 @@ SCHEDULE = _record(
 SIZES = _record(Sizes, "n_runs n_chains n_draws")
 OBSERVATIONS = _record(
     Observations,
-    "is_lost too_narrow all_pilot_chains uncovered is_checked is_unresolved "
-    "flat_value has_start log_start_weight log_hole "
-    "pilot_chains chain_variance least_accepted log_prior_masses",
+    "is_lost too_narrow all_pilot_chains uncovered is_unresolved flat_value "
+    "has_start log_start_weight log_hole log_prior_masses",
 )
 _PILOT = _record(
     Pilot,
     "plan points log_prior_masses n_chains chain_cost chain_variance unexplored was_cut_short "
-    "least_accepted passed_bulk",
+    "passed_bulk",
     plan=SCHEDULE,
     points=_POINTS,
 )
 _SURVEY = _record(
     Survey, "draws support is_flat is_empty", draws=_record(Particles, "x log_prior log_likelihood")
 )
-_NESTED = "points log_term log_evidence log_prior_masses n_chains"
 RUNS = _record(
     FinalRuns,
     "nested drawn log_correction constant_variance",
-    nested=_each(_record(NestedRun, _NESTED, points=_POINTS)),
+    nested=_each(_record(NestedRun, "points log_term log_evidence n_chains", points=_POINTS)),
     drawn=_each(
         _record(ImportanceRun, "points log_term relative_variance largest cost", points=_POINTS)
     ),
