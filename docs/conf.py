@@ -45,7 +45,12 @@ html_use_index = False
 CONTENTS = {
     "Lessons": ["notebooks/0*"],
     "Appendices": ["notebooks/[A-Z]_*"],
-    "Try it": ["notebooks/explorer", "notebooks/your_own_model", "notebooks/your_own_kernel"],
+    "Try it": [
+        "notebooks/explorer",
+        "docs/your-model",
+        "notebooks/your_own_model",
+        "notebooks/your_own_kernel",
+    ],
     "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
     "Reference": [
         "docs/running",

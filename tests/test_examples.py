@@ -4,8 +4,9 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -18,8 +19,10 @@ NOT_STAND_ALONE = {
     "book.md",  # the cells of an exercise
     "store-and-cluster.md",  # needs a SLURM cluster
 }
+LINE, Y = np.vander(np.arange(4), 2), [0.9, 3.1, 5.2, 6.8]
 EXACT = {
     "checkpoints.md": -8 / 17 - math.log(17) / 2,
+    "your-model.md": stats.multivariate_normal(cov=25 * LINE @ LINE.T + np.eye(4) / 25).logpdf(Y),
     "priors.md": math.log(special.i0(20)),
 }
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}

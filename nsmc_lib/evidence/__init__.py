@@ -2,7 +2,7 @@
 
     design = explore(...)            # explore/: heuristics, which set the cost and the error
     runs = final_runs(design, ...)   # core/: unbiased for Z, whatever the design
-    estimate = judge(design, runs)   # judge/: the error and the warnings
+    estimate = judge(design, runs)   # judge/: the error and the verdict
 
 `procedure` calls these three. Beside them, `start/` reads a reader's start, `calls/` counts, shares
 out and records the likelihood calls, and `storage/` writes and reads what a later run goes on from.

@@ -117,7 +117,7 @@ def estimate_evidence(
     -1.1
     """
     advice.check_dimension(space_of(model).ndim)
-    enough = target_error or 0.0  # an earlier estimate with that error needs no extension
+    enough = target_error or 0.0  # and not the default, which nearly every estimate meets
     target_error, budget = _checked(target_error, budget)
     rng = checks.generator(seed)
     check_prior(model)
@@ -147,9 +147,8 @@ def estimate_evidence(
 
         is_format_1 = record and record.began_in_format == 1
         chosen = settings.FORMAT_1 if is_format_1 else settings.DEFAULTS
-        request = Request(calls, rng, target_error, rows, settings=chosen)
-        old = start if isinstance(start, Estimate) else None
-        estimate = _estimate(space, request, old, record, enough)
+        request = Request(calls, rng, target_error, enough, rows, settings=chosen)
+        estimate = _estimate(space, request, start if isinstance(start, Estimate) else None, record)
     for doubt in estimate.warnings:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return replace(estimate, warnings=(*estimate.warnings, *([sorting] if sorting else [])))
@@ -167,11 +166,7 @@ def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
 
 
 def _estimate(
-    model: SamplingSpace,
-    request: Request,
-    old: Estimate | None,
-    record: Checkpoint | None,
-    enough: float,
+    model: SamplingSpace, request: Request, old: Estimate | None, record: Checkpoint | None
 ) -> Estimate:
     calls, fingerprint = request.calls, None
     if packed := old and design_in(old):
@@ -189,7 +184,7 @@ def _estimate(
         if record and (not only_if_due or record.is_due(calls.count)):
             record.save(stored.write_state(state), calls.count)
 
-    if old and request.earlier and old.status == "ok" and old.log_evidence_error <= enough:
+    if old and request.earlier and old.status == "ok" and old.log_evidence_error <= request.enough:
         return replace(old, n_evaluations=calls.count, warnings=())
     if isinstance(state.search, Findings):
         state.search = explore(state.search, request._replace(rng=state.rng), save)

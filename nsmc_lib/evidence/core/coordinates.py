@@ -50,9 +50,8 @@ class Coordinates:
         )
 
     def centred_on(self, z: np.ndarray) -> Self:
-        return type(self)(
-            self.model, self._evaluate, self.in_scores, self.to_model(z[:, None])[:, 0]
-        )
+        centre = self.to_model(z[:, None])[:, 0]
+        return type(self)(self.model, self._evaluate, self.in_scores, centre)
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         x = self._turned(z, 1)

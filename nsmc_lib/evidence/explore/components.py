@@ -53,9 +53,8 @@ def covers(mixture: Mixture, point: np.ndarray) -> bool:
 def of_peaks(peaks: list[Peak], share: float) -> Mixture:
     best = max(peaks, key=lambda peak: peak.log_mass)
     roots = np.array([best.root, 2 * best.root])
-    return with_peaks(
-        Mixture(np.ones(2) / 2, np.array([best.mean] * 2), roots, PEAK_DEGREES), peaks, share
-    )
+    mixture = Mixture(np.ones(2) / 2, np.array([best.mean] * 2), roots, PEAK_DEGREES)
+    return with_peaks(mixture, peaks, share)
 
 
 def with_peaks(mixture: Mixture, peaks: list[Peak], share: float) -> Mixture:

@@ -38,6 +38,7 @@ class Request(NamedTuple):
     calls: Calls
     rng: np.random.Generator
     target_error: float | None = None
+    enough: float = 0.0  # an earlier estimate with this error needs no extension
     rows: np.ndarray | None = None  # of a start, as the likelihood sees them
     earlier: Design | None = None  # of a start that is an estimate
     settings: Settings = DEFAULTS

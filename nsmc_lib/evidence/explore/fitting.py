@@ -136,9 +136,8 @@ class Fitter:
         for _ in range(fitting.em_steps):
             mixture = mixture.refined(x, weights)
         kept = [each for each in components.listed(mixture, 1) if each[0] > _LEAST_SHARE]
-        mixture = components.rebuilt(
-            mixture, [(s**fitting.share_power, *rest) for s, *rest in kept]
-        )
+        evened = [(share**fitting.share_power, *rest) for share, *rest in kept]
+        mixture = components.rebuilt(mixture, evened)
         if points.n_effective > _POINTS_FOR_WIDE * len(x):
             mixture.means[-1], root = mean_and_root(np.ascontiguousarray(x), weights)
             if np.all(root.diagonal() > 0):

@@ -176,15 +176,13 @@ def _was_scouted(found: Findings, request: Request) -> bool:
 def _begin_fitting(
     found: Findings, request: Request, mixture: Mixture, draws: np.ndarray | None, best: Points
 ) -> None:
-    settings = request.settings
-    x = components.draws(mixture, request.rng) if draws is None else draws
+    settings, rng = request.settings, request.rng
+    x = components.draws(mixture, rng) if draws is None else draws
     x = x[:, found.coordinates.space.log_prior(x) > -np.inf]
     points = Points(x, *np.zeros((2, x.shape[1])))
     seen = np.column_stack([best.x, *(peak.mean for peak in found.peaks)]) if draws is None else x
     share = (settings.shares if found.affords_pilots else settings.start).fitting_round
-    found.begin_fitting(
-        request, mixture, found.first_log_constant(request.rng), points, seen, share
-    )
+    found.begin_fitting(request, mixture, found.first_log_constant(rng), points, seen, share)
     if draws is not None:  # as in a random walk, d distinct draws count as one independent one
         found.fitter.start_points = points.summing_to(np.unique(x, axis=1).shape[1] / found.ndim)
     log_w = found.fitter.proposal.log_weights(best)[best.log_likelihood > -np.inf]

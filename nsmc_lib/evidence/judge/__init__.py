@@ -1,1 +1,1 @@
-"""From the final runs to an `Estimate`: its `error`, its `doubts` and the `report` of both."""
+"""From the final runs to an `Estimate`: its `report`, `error`, `extension` and `verdict`."""
