@@ -322,7 +322,7 @@ def test_format_1_from_another_processor_keeps_what_matches_and_a_copy(
 
 def test_the_bytes_of_format_1_are_read():
     """The fixture records log L = -x^2 at two batches of points."""
-    batches = checkpoint_file.read((TESTS / "fixtures/checkpoint_v1.npz").read_bytes()).batches
+    *_, batches, _ = checkpoint_file.read((TESTS / "fixtures/checkpoint_v1.npz").read_bytes())
     for batch, x in zip(batches, (np.array([[1.0, 2.0]]), np.array([[3.0]])), strict=True):
         assert batch.is_at(x) and not batch.is_at(x + 1e-3)
         np.testing.assert_array_equal(batch.values, -(x[0] ** 2))

@@ -57,7 +57,7 @@ def terms(proposal, prior=None):
 
     def run(rng):
         runs = final_runs(design, calls, rng, FinalRuns())
-        return np.exp(log_terms(design, runs) - LOG_Z).mean(axis=1)
+        return np.exp(log_terms(runs) - LOG_Z).mean(axis=1)
 
     return np.array(replicate(run, 60))
 

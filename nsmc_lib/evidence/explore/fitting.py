@@ -136,6 +136,8 @@ class Fitter:
         for _ in range(fitting.em_steps):
             mixture = mixture.refined(x, weights)
         kept = [each for each in components.listed(mixture, 1) if each[0] > _LEAST_SHARE]
+        if not kept:  # a component has collapsed onto a line, and made every share NaN
+            return
         evened = [(share**fitting.share_power, *rest) for share, *rest in kept]
         mixture = components.rebuilt(mixture, evened)
         if points.n_effective > _POINTS_FOR_WIDE * len(x):

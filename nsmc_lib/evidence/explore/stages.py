@@ -26,7 +26,7 @@ _LOST_MODE_GAP = 3.0  # a pilot whose log Z is lower by more has lost the main m
 _DRAWS_KEPT = 4000  # of the fitting's, to the end
 # At so many posterior points, each coordinate is moved by one float. If log L changes by more
 # than that at over that share of them, floats are too coarse for the posterior.
-_NUDGED_POINTS, _NUDGE_CHANGE, _NUDGED_SHARE = 8, 0.1, 0.25
+_NUDGED_POINTS, _NUDGE_CHANGE, _NUDGED_SHARE = 8, 0.1, 1 / 8
 
 
 def explore(
