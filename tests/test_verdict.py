@@ -133,7 +133,7 @@ def test_the_allowance_is_what_a_pareto_tail_holds_beyond_the_largest_weight(k):
     tail = np.log(law.isf((np.arange(3000, 0, -1) - 0.5) / n) / n)  # the expected largest weights
     largest = law.isf(1 / n)
     exact = integrate.quad(lambda u: law.isf(u / n) - largest, 0, 1)[0] / n
-    assert error._beyond_largest(tail, 0) == pytest.approx(exact, rel=0.02)
+    assert error._beyond_largest(tail, 0, 0) == pytest.approx(exact, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -146,3 +146,17 @@ def test_a_chain_that_stores_zeros_for_an_idle_parameter_is_a_start(seed):
     start = np.column_stack([k, k * rng.normal(16 / 17, 2 / math.sqrt(17), k.size)])
     estimate = nsmc.estimate_evidence(model, seed=seed, budget=2000, start=start)
     assert abs(estimate.log_evidence - math.log((on + off) / 2)) < 4.5 * estimate.log_evidence_error
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_draws_that_are_too_narrow_in_one_parameter_fail_and_are_blamed():
+    narrow = 0.8 + (DRAWS - 0.8) * [0.1, 1]
+    for seed in range(10):
+        estimate = nsmc.estimate_evidence(MODEL, seed=seed, budget=200, start=narrow)
+        assert estimate.status == "failed" and "the start" in estimate.warnings[0]
+
+
+def test_draws_that_a_file_has_rounded_serve_as_well_as_any():
+    estimate = nsmc.estimate_evidence(MODEL, seed=1, budget=400, start=np.round(2 * DRAWS) / 2)
+    miss = estimate.log_evidence - 2 * log_phi(1, 0, math.hypot(1, 0.5))
+    assert abs(miss) < 4.5 * estimate.log_evidence_error < 0.3

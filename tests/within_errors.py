@@ -3,7 +3,8 @@
 Another processor rounds otherwise, and the search then takes another path. So a notebook's cell
 with the tag `within-errors` is compared by these rules, and not digit by digit:
 
-- The words must be the same. A warning may come or go only after an error of over 0.05.
+- The words must be the same. Only a result with an error of over 0.05 may change its status or
+  its warnings. If it fails, it has no error, and so what follows it can't be compared.
 - A number with an error must agree within 4.5 of the two errors, which may differ tenfold.
   So must any other decimal on its line, such as the exact answer.
 - In a posterior summary, the mean has its error, and the rest must agree to half an SD.
@@ -16,6 +17,7 @@ import re
 from decimal import Decimal
 
 ERRORS = 4.5
+WIDE = 0.05
 ROUGH_SHARE, ROUGH_DIFFERENCE = 0.2, 0.3
 _COUNT = re.compile(r"[\d.]+%|(?<![\w.])(?<!e[+-])\d[\d,]*(?![\d.e]| ±)")
 _DECIMAL = r"-?\d+(?:\.\d+)?(?:e[+-]\d+)?|\binf\b"
@@ -25,6 +27,10 @@ _PAIR = re.compile(rf"({_DECIMAL}) (?:±|\+/-) ({_DECIMAL})")
 def difference(stored, found):
     """The first pair of lines that breaks a rule, or None."""
     stored, found, is_summary = _lines(stored), _lines(found), False
+    for i, (old, new) in enumerate(zip(stored, found, strict=False)):
+        if old.endswith("Status: any") and "Status: failed" in new:
+            stored, found = stored[:i], found[:i]
+            break
     if len(stored) != len(found):
         return "\n".join(stored), "\n".join(found)
     for old, new in zip(stored, found, strict=True):
@@ -41,7 +47,9 @@ def _lines(text):
             line = re.sub(rf"({_DECIMAL}) +({_DECIMAL})", r"\1 ± \2", line, count=1)
         has_column_of_errors |= line.split()[:2] == ["estimate", "SE"]
         error = float(pair[2]) if (pair := _PAIR.search(line)) else error
-        if not (line.startswith("Warning:") and error > 0.05):
+        if line.startswith("log Z =") and error > WIDE and kept:
+            kept[-1] = re.sub("Status: .*", "Status: any", kept[-1])
+        if not (line.startswith("Warning:") and error > WIDE):
             kept.append(line)
     return kept
 

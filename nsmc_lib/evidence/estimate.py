@@ -43,10 +43,10 @@ class Estimate:
         - "ok": the diagnostics pass, and the search for other modes was made.
         - "unchecked": they pass, but there were too few calls for that search. This is normal for
           a cheap run from a `start`, which is then taken to hold every mode.
-        - "failed": don't use the number. The first of the `warnings` gives the cause and remedy.
+        - "failed": use neither the number nor the samples. The first warning says why.
     log_evidence : float
         The log of an unbiased estimate of Z. So even if the run failed, the true log Z is above
-        this less 3, with 95% confidence.
+        `log_evidence - 3`, with 95% confidence.
     log_evidence_error : float
         Its standard error, which is infinite if the run failed.
     n_evaluations : int
@@ -130,7 +130,7 @@ class Estimate:
         decimals = min(1 - math.floor(math.log10(error)), 6) if 0 < error < 1 else 2
         value = f"= {self.log_evidence:.{decimals}f} +/- {error:.{decimals}f}"
         doubts = self.warnings
-        reasons = ["The diagnostics pass, but there were too few calls to look for other modes."]
+        reasons = ["The diagnostics pass, but there were too few calls to rule out other modes."]
         if self.status == "failed":
             value = f"> {self.log_evidence + math.log(_RISK):.1f} with {1 - _RISK:.0%} confidence"
             reasons, doubts = list(doubts[:1]), doubts[1:]
@@ -141,10 +141,8 @@ class Estimate:
             f"Importance sampling carried {self.importance_share:.1%} of Z, and NS-SMC "
             f"{abs(1 - self.importance_share):.1%}",
         ]
-        if self.effective_sample_size > 0:
-            lines.append(
-                f"Effective size of the posterior sample: {self.effective_sample_size:,.0f}"
-            )
+        if (size := self.effective_sample_size) > 0:
+            lines.append(f"Effective size of the posterior sample: {size:,.0f}")
         lines += [self.search] if self.search else []
         return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in doubts)])
 

@@ -87,7 +87,7 @@ def estimate_evidence(
         - Fewer than 10 + 3 d distinct points, such as a best fit, from which the search climbs.
         - An earlier `Estimate` of this model. The new calls refine it, and its runs still count,
           whatever the seed. `budget` and `n_evaluations` count only the new calls. If it is "ok"
-          and already meets the `target_error` that you give, it is returned as it is.
+          and already meets the `target_error` that you give, it is only checked against the model.
 
         Up to 100 (d + 2) calls then go to the estimate alone. Only beyond that is there any search
         for a mode that the start lacks.

@@ -150,10 +150,8 @@ class Checkpoint:
         self.state = Packed(header["state"], numbers) if header["state"] else None
         self.count, self._valid_bytes = header["calls"], start
         self._fingerprint = Fingerprint.read(arrays)
-        width = self._fingerprint.calls.shape[1]
-        self._fingerprint.merge(
-            np.concatenate([[], *(b.probes for b in batches)]).reshape(-1, width)
-        )
+        probes = np.concatenate([[], *(batch.probes for batch in batches)])
+        self._fingerprint.merge(probes.reshape(-1, self._fingerprint.calls.shape[1]))
         self._recognise(self.count + sum(batch.values.size for batch in batches))
 
     def _recognise(self, count: int) -> None:

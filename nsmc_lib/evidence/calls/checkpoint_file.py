@@ -37,10 +37,8 @@ def digest(x: np.ndarray) -> bytes:
 
 
 def opening(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(
-        buffer, header=json.dumps({"kind": _KIND, "format": FORMAT, **header}).encode(), **arrays
-    )
+    buffer, text = io.BytesIO(), json.dumps({"kind": _KIND, "format": FORMAT, **header})
+    np.savez(buffer, header=text.encode(), **arrays)
     return _MAGIC + _framed(buffer.getvalue())
 
 

@@ -64,7 +64,7 @@ def begin_from_start(found: Findings, request: Request, x: np.ndarray | None) ->
         x = components.draws(mixture, rng)
     assert x is not None
     if not request.earlier and are_draws(x, request):
-        draws, best = _without_burn_in(found, request, _without_atoms(found, request, x))
+        draws, best = _without_burn_in(found, request, _without_ties(found, request, x))
         mixture = start_mixture.cross_validated(draws)
     else:
         x = np.unique(x[:, space.log_prior(x) > -np.inf], axis=1)
@@ -98,14 +98,20 @@ def _tried(found: Findings, x: np.ndarray) -> Points:
     return Points(x, values, values + found.coordinates.space.log_prior(x))
 
 
-def _without_atoms(found: Findings, request: Request, x: np.ndarray) -> np.ndarray:
-    """A chain may store a fixed value for an idle parameter, whose posterior is the prior."""
-    x = x.copy()
-    for column, free in zip(x, found.survey.draws.x, strict=True):
+def _without_ties(found: Findings, request: Request, x: np.ndarray) -> np.ndarray:
+    """A component would collapse onto a value that many draws share.
+
+    A chain may store a fixed one for an idle parameter, whose posterior is the prior. Or a file may
+    have rounded the draws, which are then spread over their cells.
+    """
+    new, start, rng = x.copy(), request.settings.start, request.rng
+    for column, free in zip(new, found.survey.draws.x, strict=True):
         values, counts = np.unique(column, return_counts=True)
-        if counts.max() > request.settings.start.atom * np.sort(counts)[-2]:
-            column[column == values[counts.argmax()]] = request.rng.choice(free, counts.max())
-    return x[:, found.coordinates.space.log_prior(x) > -np.inf]
+        if counts.max() > start.atom * np.sort(counts)[-2]:
+            column[column == values[counts.argmax()]] = rng.choice(free, counts.max())
+        elif (cell := np.diff(values).min()) > start.coarse * column.std():
+            column += cell * rng.uniform(-0.5, 0.5, column.size)
+    return np.where(found.coordinates.space.log_prior(new) > -np.inf, new, x)
 
 
 def _without_burn_in(found: Findings, request: Request, x: np.ndarray) -> tuple[np.ndarray, Points]:

@@ -197,6 +197,7 @@ class Starts(NamedTuple):
     place_in_group: float = 0.8  # of the draw that is tried, from the group's densest to its least
     burn_in_share: float = 0.15  # of the budget, after which the draws are taken as they are
     atom: int = 10  # a value that is this many times commoner than any other is no real draw
+    coarse: float = 0.1  # rounding to a finer grid, in standard deviations, does no harm
     hole_height: float = 2.0  # above the cap, in log weight. See `from_start._cover_holes`.
     hole_share: float = 0.15  # of the spare calls, for local Gaussians at holes
     climbing: float = 0.35  # of the budget, to climb from a few points

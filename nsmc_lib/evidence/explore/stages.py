@@ -44,7 +44,8 @@ def _find_modes(found: Findings, request: Request) -> Stage:
     is_fitted = request.earlier or x is not None and from_start.are_draws(x, request)
     least = settings.pilots.smallest_budget * settings.pilots.fewest(found.ndim)
     if calls.budget < (least := settings.start.smallest_budget if is_fitted else least):
-        raise ValueError(f"The budget is too small to start: this model needs {least:,} or more")
+        why = "" if is_fitted or x is None else ", since start has too few distinct rows or values"
+        raise ValueError(f"The budget is too small to start: it must be {least:,} or more{why}")
     calls.stage, found.budget, found.peaks = "Looking for modes", calls.left, []
     if request.has_start:
         from_start.begin_from_start(found, request, x)

@@ -12,6 +12,8 @@ from nsmc_lib.samplers import normalise
 # Above this k, draws seldom show their own tail (Vehtari and others, 2024). A hole in the proposal
 # proves a tail that they have not shown, so k is then taken to be at least this.
 HEAVY_TAIL = 0.7
+# With no NS-SMC to take in the tail, k is raised by this many of its standard errors, k / root M.
+DOUBT = 2
 # No k and no share of Z is put higher, so that the allowances stay finite.
 LARGEST = 0.95
 # What no draw met may still hold this share of what one capped draw adds.
@@ -31,7 +33,8 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
     log_unit = log_z + math.log(design.sizes.n_draws)
     tail = np.sort(np.concatenate([run.largest for run in runs.drawn]))[-tail_size(design) - 1 :]
     tail = tail[tail > -np.inf] - log_unit
-    beyond_draws = _beyond_largest(tail, HEAVY_TAIL * (observed.log_hole > -np.inf))
+    doubt = 0 if observed.all_pilot_chains else DOUBT
+    beyond_draws = _beyond_largest(tail, HEAVY_TAIL * (observed.log_hole > -np.inf), doubt)
     # What the draws or a pilot put beyond the cap, less what NS-SMC brought in from there.
     log_cut = normalise(np.append(0, tail[tail > design.log_cap - log_unit]))[1]
     beyond_cap = max(log_cut, -math.log1p(-min(observed.uncovered, LARGEST)))
@@ -42,7 +45,7 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
     return math.hypot(drawn, nested, constant, beyond_draws, beyond_cap, *unseen)
 
 
-def _beyond_largest(tail: np.ndarray, least_k: float) -> float:
+def _beyond_largest(tail: np.ndarray, least_k: float, doubt: float) -> float:
     """The share of Z that a Pareto tail holds beyond the largest weight that is to be expected.
 
     Pareto's k is Hill's estimate, the mean log excess of the M weights above `tail[0]`. The largest
@@ -50,5 +53,5 @@ def _beyond_largest(tail: np.ndarray, least_k: float) -> float:
     """
     if tail.size < 2:
         return 0.0
-    k = float(np.clip(np.mean(tail[1:] - tail[0]), least_k, LARGEST))
+    k = float(np.clip(np.mean(tail[1:] - tail[0]) * (1 + doubt / tail.size**0.5), least_k, LARGEST))
     return math.exp(min(tail[0], 0)) * (tail.size - 1) ** k * k / (1 - k)

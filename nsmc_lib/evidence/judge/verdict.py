@@ -48,6 +48,6 @@ def _cause_of_failure(design: Design, log_z: float, error: float) -> str | None:
             "the start is no sample of this posterior: check that its chain has converged, that it "
             f"is of this model, and that its columns are {design.coordinates.model.names}"
         )
-    if log_hole > -math.inf:
-        return "the start lacks part of the posterior: give draws that cover it, or no start"
+    if not observed.all_pilot_chains:  # so the proposal came from a start
+        return "the start covers too little: give draws that mix in every parameter, or no start"
     return "a few draws carry too much of it: give a larger budget, or make the posterior rounder"
