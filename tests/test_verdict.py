@@ -160,3 +160,17 @@ def test_draws_that_a_file_has_rounded_serve_as_well_as_any():
     estimate = nsmc.estimate_evidence(MODEL, seed=1, budget=400, start=np.round(2 * DRAWS) / 2)
     miss = estimate.log_evidence - 2 * log_phi(1, 0, math.hypot(1, 0.5))
     assert abs(miss) < 4.5 * estimate.log_evidence_error < 0.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_prior_with_one_column_of_whole_numbers_is_not_given_a_false_constant(seed):
+    law, rng, k = stats.poisson(5), np.random.default_rng(seed), np.arange(40)
+    prior = nsmc.Prior(
+        lambda rng, n: np.column_stack([rng.poisson(5, n), rng.normal(size=n)]),
+        lambda x: law.logpmf(x[:, 0]) + log_phi(x[:, 1]),
+    )
+    model = batched(lambda x: log_phi(x[:, 0], 5), prior)
+    start = np.column_stack([rng.integers(4, 7, 500), rng.normal(size=500)])
+    estimate = nsmc.estimate_evidence(model, seed=seed, budget=1000, start=start)
+    miss = estimate.log_evidence - math.log(law.pmf(k) @ stats.norm.pdf(k, 5))
+    assert abs(miss) < 4.5 * estimate.log_evidence_error < 0.3

@@ -24,7 +24,7 @@ def prior_constant(
     """The log of an unbiased estimate, from about n draws, and its relative variance.
 
     For a density g and a set A, the constant is the prior mean of g / density over A, divided by
-    the mass of A under g. None if g misses the support, as it misses whole numbers.
+    the mass of A under g. None if g misses the support, or if a coordinate holds whole numbers.
     """
     x = np.unique(
         columns_from(space.sample, rng, FITTING_DRAWS + DRAWS_A_PARAMETER * space.ndim), axis=1
@@ -41,7 +41,7 @@ def prior_constant(
         g.fill(y := np.empty((space.ndim, _BATCH)), stream_from(rng))
         (found,) = (log_ratios(y) <= most).nonzero()
         if not wanted:  # the first batch only sets the number of hits to wait for
-            if found.size < FEWEST_HITS:
+            if found.size < FEWEST_HITS or (x == x.round()).all(axis=1).any():
                 return None
             wanted = found.size * math.ceil(n / _BATCH)
             continue
