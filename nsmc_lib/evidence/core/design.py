@@ -52,7 +52,7 @@ class Observations(NamedTuple):
     is_lost: bool = False  # the budget ran out before the bulk of the posterior was found
     too_narrow: str = ""  # how the search fell short, if it did
     all_pilot_chains: int = 0  # 0 if there was no pilot
-    uncovered: float = 0.0  # the share of the last pilot's posterior beyond the cap, if it is known
+    uncovered: float = 0.0  # the share of Z beyond the cap, by the last pilot or the walks
     is_unresolved: bool = False  # a change of one float moves the likelihood
     flat_value: float | None = None  # log L, if it was the same everywhere
     has_start: bool = False

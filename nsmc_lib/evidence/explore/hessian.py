@@ -89,9 +89,7 @@ def near_points(
     axes, (i, j) = np.eye(d), np.triu_indices(d, 1)
     offsets = step * np.hstack([np.zeros((d, 1)), axes, -axes, axes[:, i] + axes[:, j]])
     all_heights = log_density(np.hstack(list(x.T[..., None] + frames @ offsets)))
-    for point, frame, heights in zip(
-        x.T, frames, all_heights.reshape(len(frames), -1), strict=True
-    ):
+    for point, frame, heights in zip(x.T, frames, np.split(all_heights, len(frames)), strict=True):
         if not np.ptp(np.fmax(heights, -1e100)) < MOST_CURVATURE:
             continue
         up, down, both = np.split(heights[1:] - heights[0], [d, 2 * d])

@@ -54,9 +54,8 @@ class PilotRun(Run):
         affordable = allowance / (self._pilots.first_chain_cost * n_levels)
         n = int(np.clip(affordable, self._fewest, self._most))
         oversampling = max(int(_ALPHA / found.survey.support), 1)
-        super().__init__(
-            found.coordinates.space, n, request.rng, None, "stratified", True, oversampling
-        )
+        space = found.coordinates.space
+        super().__init__(space, n, request.rng, None, "stratified", True, oversampling)
         self._kernel = TunedKernel(settings.moves)
         self._kernel.step_limit = allowance / (n_levels * n)
         self._ahead, self._was_cut_short, self._sizes = 1.0, False, [n]
@@ -87,9 +86,8 @@ class PilotRun(Run):
     def draw(self) -> Particles:
         """The first pilot starts from the survey's draws."""
         share, most_draws = self._pilots.floor_draws
-        most = min(
-            max(self._survey.draws.n, most_draws), max(share * self._allowance, self._fewest)
-        )
+        affordable = max(share * self._allowance, self._fewest)
+        most = min(max(self._survey.draws.n, most_draws), affordable)
         parts = [] if self._first else [self._survey.draws]
         if (more := int(min(self.n * self.oversampling, most)) - sum(p.n for p in parts)) > 1:
             parts.append(self.space.draw(self.rng, more))

@@ -157,11 +157,13 @@ def _observations(found: Findings, request: Request) -> Observations:
     is_flat = found.survey.is_flat and np.ptp(fitter.pilot_points.log_likelihood) == 0
     is_found = request.has_start or found.pilots[0].passed_bulk or not found.pilots[0].was_cut_short
     fits_a_peak = found.peaks and fitter.efficiency > request.settings.fitting.found_efficiency
+    share, n_rounds, largest = request.settings.walks.to_come
+    to_come = share * np.minimum(fitter.gains[-n_rounds:], largest).sum() if found.pilots else 0
     return Observations(
         is_lost=not (is_found or fits_a_peak),
         too_narrow=breadth.shortfall(found, request.settings),
         all_pilot_chains=sum(pilot.n_chains for pilot in found.pilots),
-        uncovered=found.uncovered if found.is_checked or found.uncovered < 1 else 0.0,
+        uncovered=max(found.uncovered * (found.is_checked or found.uncovered < 1), to_come),
         is_unresolved=found.is_unresolved,
         flat_value=float(found.survey.draws.log_likelihood[0]) if is_flat else None,
         has_start=request.has_start,

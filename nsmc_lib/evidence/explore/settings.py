@@ -182,6 +182,8 @@ class Walks(NamedTuple):
     # Two small gains end the walks. So does one below the first multiple of small, after one below
     # the second, which saves a round on easy models.
     early_end: tuple[float, int] = 1 / 20, 10
+    # More walks would gain this share of what so many last rounds did, none counting for over that.
+    to_come: tuple[float, int, float] = 0.1, 8, 0.25
 
 
 class Starts(NamedTuple):

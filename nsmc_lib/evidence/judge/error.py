@@ -35,7 +35,7 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
     tail = tail[tail > -np.inf] - log_unit
     doubt = 0 if observed.all_pilot_chains else DOUBT
     beyond_draws = _beyond_largest(tail, HEAVY_TAIL * (observed.log_hole > -np.inf), doubt)
-    # What the draws or a pilot put beyond the cap, less what NS-SMC brought in from there.
+    # What the draws or the search put beyond the cap, less what NS-SMC brought in from there.
     log_cut = normalise(np.append(0, tail[tail > design.log_cap - log_unit]))[1]
     beyond_cap = max(log_cut, -math.log1p(-min(observed.uncovered, LARGEST)))
     beyond_cap = max(beyond_cap + math.log1p(-min(carried, LARGEST)), 0)
