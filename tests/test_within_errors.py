@@ -39,4 +39,5 @@ def test_only_a_result_with_a_wide_error_may_change_its_status():
     wide = STORED.replace("0.0099", "0.099")
     assert difference(wide, wide.replace("ok.", "unchecked. Too few calls.")) is None
     assert difference(wide, "Status: failed. Too few calls.\nlog Z > -20.3") is None
+    assert difference("Status: failed. Too few calls.\nlog Z > -20.3", STORED)
     assert difference(wide, wide.replace("23.3", "2.3"))

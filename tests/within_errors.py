@@ -28,7 +28,8 @@ def difference(stored, found):
     """The first pair of lines that breaks a rule, or None."""
     stored, found, is_summary = _lines(stored), _lines(found), False
     for i, (old, new) in enumerate(zip(stored, found, strict=False)):
-        if old.endswith("Status: any") and "Status: failed" in new:
+        statuses = {re.sub(r".*Status: (\w+).*", r"\1", line) for line in (old, new)}
+        if statuses in ({"failed"}, {"failed", "any"}):
             stored, found = stored[:i], found[:i]
             break
     if len(stored) != len(found):
