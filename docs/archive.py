@@ -14,7 +14,7 @@ PATTERNS = """
     figures/*.csv figures/*.json figures/*.md figures/*.pdf figures/*.png figures/*.tex
     figures/checks/*.json
     notebooks/*.ipynb
-    nsmc_lib/**/*.py nsmc_lib/**/*.csv nsmc_lib/**/*.md
+    nsmc_lib/**/*.py nsmc_lib/**/*.csv nsmc_lib/**/*.md nsmc_lib/**/COPYING
     tests/*.py tests/*.cfg tests/fixtures/*
 """.split()  # noqa: SIM905
 

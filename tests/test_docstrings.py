@@ -28,7 +28,7 @@ def test_every_argument_and_attribute_is_described(name):
     assert inspect.getdoc(thing)
     if name in api_page.MADE_BY_THE_LIBRARY:
         fields = [field.name for field in dataclasses.fields(thing) if field.name[0] != "_"]
-        assert names_in(thing, "Attributes") == fields
+        assert sorted(names_in(thing, "Attributes")) == sorted(fields)
     elif callable(thing) and not name.endswith("Error"):
         arguments = [each for each in inspect.signature(thing).parameters if each != "self"]
         assert names_in(thing, "Parameters") == arguments

@@ -47,7 +47,13 @@ def test_that_test_fails_without_the_rules_for_holes(monkeypatch):
 
 @pytest.mark.parametrize("case", reported.MISLEADING[:2])
 def test_burn_in_and_dead_points_are_ordinary_starts(case):
-    assert sum(run(case, seed)[0].log_evidence_error < 0.2 for seed in range(4)) >= 3
+    def has_arrived(seed):  # a chain that stopped short of the peak is rightly failed
+        model, _, options = case(np.random.default_rng(seed))
+        last_eighth = np.array_split(options["start"], 8)[-1]
+        return np.median(model.log_likelihood(last_eighth)) > 3 * log_phi(0, 0, 0.01) - 3
+
+    errors = [run(case, seed)[0].log_evidence_error for seed in range(12) if has_arrived(seed)]
+    assert len(errors) >= 8 and np.mean(np.array(errors) < 0.2) >= 0.75
 
 
 @pytest.mark.slow

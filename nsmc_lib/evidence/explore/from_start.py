@@ -119,7 +119,8 @@ def _without_burn_in(found: Findings, request: Request, x: np.ndarray) -> tuple[
 
     Such draws have similar weights, posterior over q, for a q that is fitted to them. Burn-in and
     a nested sampler's first dead points have far lower weights, and far lower posterior densities.
-    So the draws are put in groups by q, one of each is tried, and such groups are dropped.
+    So the draws are put in groups by q, one of each is tried, and such groups are dropped. A q
+    that was fitted to burn-in ranks the better draws poorly, so the upper half waits for a refit.
     """
     start = request.settings.start
     while True:
@@ -129,7 +130,7 @@ def _without_burn_in(found: Findings, request: Request, x: np.ndarray) -> tuple[
         tried = _tried(found, x[:, chosen])
         heights = np.array([tried.log_weights, tried.log_weights - log_q[chosen]])
         bars = heights.max(axis=1, keepdims=True) - start.depth.at(found.ndim)
-        is_kept = (heights >= bars).any(axis=0)
+        is_kept = (heights >= bars).any(axis=0) | (heights[0] > np.median(heights[0]))
         kept = x[:, np.sort(np.concatenate(list(itertools.compress(groups, is_kept))))]
         is_spent = request.calls.count > start.burn_in_share * request.calls.budget
         if is_kept.all() or is_spent or not are_draws(kept, request):

@@ -26,9 +26,14 @@ class Cluster(NamedTuple):
 
 def cluster_of(x: np.ndarray, worth: float) -> Cluster:
     """The columns of x as one cluster. Each counts as `worth` independent points."""
-    mean, root = mean_and_root(np.ascontiguousarray(x), np.ones(x.shape[1]))
+    return Cluster(x.shape[1] * worth, *regular_fit(np.ascontiguousarray(x), np.ones(x.shape[1])))
+
+
+def regular_fit(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`mean_and_root`, never narrower than the spacing of floats, so that it can be inverted."""
+    mean, root = mean_and_root(x, weights)
     np.fill_diagonal(root, np.maximum(root.diagonal(), 1e-16 * np.abs(mean) + 1e-150))
-    return Cluster(x.shape[1] * worth, mean, root)
+    return mean, root
 
 
 def divide(x: np.ndarray, worth: float, depth: int = MOST_SPLITS) -> list[Cluster]:

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from nsmc_lib.compiled import Stream, exp, vectorised
-from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide
-from nsmc_lib.samplers.kernels.covariance import mean_and_root
+from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide, regular_fit
 
 _DEFENSIVE_SHARE = 0.1  # of a wide last component, which reaches the tails that the others miss
 _BATCH = 256  # points handled at once, so that they stay in the CPU's cache
@@ -54,7 +53,7 @@ class Mixture:
             old = means[k][:, None] + len(x) ** 0.5 * np.hstack([roots[k], -roots[k]])
             (near,) = (pull > 1e-3).nonzero()
             pull = np.append(pull[near], np.full(2 * len(x), memory / (2 * len(x))))
-            means[k], roots[k] = mean_and_root(np.hstack([x.take(near, axis=1), old]), pull)
+            means[k], roots[k] = regular_fit(np.hstack([x.take(near, axis=1), old]), pull)
         shares = np.append((1 - self.shares[-1]) * counts / counts.sum(), self.shares[-1])
         return replace(self, shares=shares, means=means, roots=roots)
 
