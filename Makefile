@@ -25,8 +25,8 @@ rebuild: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
 
 reference: .venv/has-core
-	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only replication_report \
-		--out figures -p reference true $(ARGS)
+	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only open_problems \
+		--only replication_report --out figures -p reference true $(ARGS)
 
 # The address that JupyterLab prints leads to the first notebook too, for a reader who pastes it.
 lab: .venv/has-lab .venv/has-posterior
@@ -58,7 +58,7 @@ api: .venv/has-dev
 notebooks: .venv/has-dev
 	.venv/bin/python docs/refresh.py $(ARGS)
 
-bench: .venv/has-bench .venv-particles/installed
+bench: .venv/has-bench .venv-particles/installed .venv-blackjax/installed
 	$(RUN) benchmarks $(ARGS)
 
 clean-store:
@@ -85,6 +85,12 @@ clean-store:
 .venv-particles/installed:
 	$(PYTHON) -m venv .venv-particles
 	.venv-particles/bin/python -m pip install --disable-pip-version-check --quiet particles==0.4
+	@touch $@
+
+# JAX is large, and only this peer needs it.
+.venv-blackjax/installed:
+	$(PYTHON) -m venv .venv-blackjax
+	.venv-blackjax/bin/python -m pip install --disable-pip-version-check --quiet blackjax==1.7.1
 	@touch $@
 
 # Today's anesthetic needs an older pandas than the pinned one.

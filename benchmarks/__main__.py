@@ -20,13 +20,15 @@ PARTS = (
     "modes",
     "ablation",
     "error-bars",
+    "adaptation",
+    "blackjax",
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("parts", nargs="*", metavar="|".join(PARTS), help="default: all")
-    parser.add_argument("--seeds", type=int, help="default: 10 to 160, by part")
+    parser.add_argument("--seeds", type=int, help="default: 5 to 160, by part")
     parser.add_argument("--limit", type=float, default=120, help="seconds for a peer's run")
     parser.add_argument("--model", action="append", help="one for the peers; default: all")
     arguments = parser.parse_args()
@@ -39,7 +41,17 @@ def main() -> None:
 
     from threadpoolctl import threadpool_limits
 
-    from benchmarks import ablation, accuracy, calibration, coverage, error_bars, few_calls, speed
+    from benchmarks import (
+        ablation,
+        accuracy,
+        adaptation,
+        calibration,
+        coverage,
+        error_bars,
+        few_calls,
+        slice_contest,
+        speed,
+    )
 
     print(manifest.hardware(), manifest.versions(), sep="\n")
     measures = {
@@ -52,6 +64,8 @@ def main() -> None:
         "start": lambda: few_calls.measure(arguments.seeds or 20),
         "ablation": lambda: ablation.measure(arguments.seeds or 20),
         "error-bars": error_bars.measure,
+        "adaptation": lambda: adaptation.measure(arguments.seeds or 20),
+        "blackjax": lambda: slice_contest.measure(arguments.seeds or 5),
         "coverage": lambda: coverage.defaults(arguments.seeds or 10),
         "modes": lambda: coverage.second_modes(arguments.seeds or 10),
     }

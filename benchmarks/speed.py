@@ -21,7 +21,7 @@ from nsmc_lib.compiled.stream import stream_from
 from nsmc_lib.harness.replicates.job import Job
 from nsmc_lib.harness.replicates.repeats import run_jobs
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
-from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
+from nsmc_lib.paper.spike_and_slab.experiments import spike_nested, spike_tempered
 from nsmc_lib.paper.spike_and_slab.model import COORDINATE_WALK, SpikeAndSlab
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint, Target
@@ -124,6 +124,27 @@ def _spike_rows() -> Iterator[Row]:
     work = "Spike-and-slab MCMC step"
     yield within(work, "its random numbers, through NumPy", ours / by_numpy)
     yield within(work, "its random numbers, from our faster stream", ours / by_stream)
+
+
+def _small_run_rows() -> Iterator[Row]:
+    """The Python around each level and each run, which a small population can't share out."""
+    model, rng = SpikeAndSlab(), np.random.default_rng(1)
+
+    def tempered(n: int) -> list[dict]:
+        return [spike_tempered(rng, n, 10, "multinomial") for _ in range(2000 // n)]
+
+    small, large = timed(lambda: tempered(100), lambda: tempered(1000), rounds=20)
+    yield within(
+        "Tempering on the spike and slab, N = 100", "the same steps at 1,000", small / large
+    )
+    moves = {"kernel": COORDINATE_WALK, "n_steps": 10, "epsilon": 0.01}
+    schedule = nsmc.ans_smc(model, N, seed=1, **moves).schedule
+    tiny, one = timed(
+        lambda: [nsmc.ns_smc(model, schedule, 16, seed=rng).log_evidence for _ in range(2500)],
+        lambda: nsmc.ns_smc(model, schedule, 16 * 2500, seed=rng),
+        rounds=3,
+    )
+    yield within("2,500 runs of NS-SMC there, N = 16", "one run of N = 40,000", tiny / one)
 
 
 def _potts_rows() -> Iterator[Row]:
@@ -288,7 +309,7 @@ def _normal_seconds(_: int) -> float:
 
 
 def measure() -> Iterator[pd.DataFrame]:
-    rows = [*_factor_rows(), *_spike_rows(), *_potts_rows(), *_readme_rows()]
+    rows = [*_factor_rows(), *_spike_rows(), *_small_run_rows(), *_potts_rows(), *_readme_rows()]
     rows += [*_repeat_rows(), *_worker_rows()]
     yield pd.DataFrame(rows, columns=["Work", "Against", "Measured"])
     yield _overheads()

@@ -50,6 +50,7 @@ CONTENTS = {
         "docs/your-model",
         "notebooks/your_own_model",
         "notebooks/your_own_kernel",
+        "notebooks/open_problems",
     ],
     "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
     "Reference": [

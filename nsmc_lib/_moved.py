@@ -65,6 +65,7 @@ NAMES = {
     "_handover": "_design",
     "_handover_numbers": "_design_numbers",
     "_plan": "_parts",
+    "history": "record",
     "natural": "in_parameters",
     "own": "default",
 }

@@ -60,6 +60,22 @@ def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
     return float(value)
 
 
+def counts(name: str, value: Any, length: int, meaning: str) -> list[int]:
+    """Positive whole numbers, from that many or from one for all."""
+    if isinstance(value, str) or not np.iterable(value):
+        return [count(name, value, 1)] * length
+    value = list(value)
+    if len(value) != length:
+        raise ValueError(f"{name} must be one number, or {length}: {meaning}. It has {len(value)}")
+    return [count(f"each of {name}", item, 1) for item in value]
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False, None):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}")

@@ -1,5 +1,7 @@
 """Table 2 for any model, and the summary that it shares with the paper's own."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +69,42 @@ def test_a_readers_kernel_serves_every_method_on_discrete_states():
     assert (table["se"] < 0.08).all() and not table["failed"].any()
 
 
+def prior_draws(model, n, seed, overhead=0):
+    log_l = model.log_likelihood(np.random.default_rng(seed + 1).normal(size=(n, 2)))
+    return SimpleNamespace(log_evidence=np.log(np.exp(log_l).mean()), n_evaluations=n + overhead)
+
+
+def test_every_method_is_sized_to_the_same_cost_with_its_pilot():
+    mine = [
+        ("50% mine", prior_draws),
+        ("with a pilot", lambda model, n, s: prior_draws(model, n, s, overhead=15_000)),
+        ("a sampler", nsmc.ata_smc),
+    ]
+    settings = {"evaluations": 20_000, "log_evidence": GAUSSIAN_LOG_EVIDENCE, "n_steps": 4}
+    table = nsmc.compare_samplers(gaussian(), 50, 12, methods=[*SMC, *mine], **settings)
+    sizes = table.attrs["n_particles"]
+    assert list(table.index) == list(sizes) == [*SMC, *dict(mine)]
+    assert table["evals"].to_numpy() == pytest.approx(20_000, rel=0.1)
+    assert (sizes["50% mine"], sizes["with a pilot"]) == (20_000, 5000)
+    assert sizes["ANS-SMC"] / sizes["NS-SMC"] == pytest.approx(2, rel=0.15)
+    assert (abs(table["mean_ratio"] - 1) < 8 * table["se"]).all() and (table["sd"] > 0).all()
+    assert r"50\% mine" in table.latex() and "5,000 for with a pilot" in table.latex()
+    plain = nsmc.compare_samplers(gaussian(), 9, 2, methods=SMC, log_evidence=0.0)
+    assert list(table) == list(plain)
+    alone = nsmc.compare_samplers(gaussian(), 50, 12, methods=mine[:2], workers=2, **settings)
+    assert alone["sd"].equals(table["sd"][alone.index])
+
+
+def test_a_cost_that_cannot_be_matched_is_owned_up_to():
+    def fixed_cost(model, n, seed):
+        return SimpleNamespace(log_evidence=np.nan if seed % 2 else 0.0, n_evaluations=70)
+
+    with pytest.warns(RuntimeWarning) as caught:
+        nsmc.compare_samplers(gaussian(), 9, 20, methods=[("a", fixed_cost)], evaluations=10**6)
+    assert ["was nan" in str(each.message) for each in caught] == [True, False]
+    assert "Costs are not equal: a spent 70" in str(caught[1].message)
+
+
 def test_runs_that_die_are_kept_and_runs_that_fail_are_owned_up_to():
     # Five prior draws all miss the likelihood's support a third of the time.
     model = nsmc.Model(
@@ -111,6 +149,10 @@ def test_a_fault_in_the_model_is_raised_at_once():
         ({"options": {"ATA-SMC": 0.9}}, "dict of dicts"),
         ({"options": ["NS"]}, "dict of dicts"),
         ({"methods": []}, "one or more"),
+        ({"methods": [prior_draws]}, "a name"),
+        ({"methods": ["NS", ("NS", prior_draws)]}, "Two methods"),
+        ({"methods": ("bare", lambda *_: 1.0)}, "'bare' must return"),
+        ({"evaluations": 0}, "evaluations"),
         ({"options": {"TA-SMC": {"alpha": 0.9}}}, "'ATA-SMC'"),
         ({"options": {"NS": {"alpha": 0.9}}}, "option of NS"),
     ],

@@ -13,7 +13,8 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "B", "C", "your_own_kernel"]
+LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "B", "C"]
+LESSONS += ["your_own_kernel", "open_problems"]
 QUESTION = re.compile(r"\*\*Exercise (\d)\.\*\* ")
 SOLUTION = re.compile(r"<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>", re.DOTALL)
 

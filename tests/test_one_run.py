@@ -29,7 +29,7 @@ def test_z_and_its_variance_estimate_are_both_unbiased_with_four_particles(
 ):
     def run(rng):
         result = sampler(NORMAL, levels, 4, seed=rng, **POOR, **options)
-        tree = result._diagnostics.history
+        tree = result._diagnostics.record
         z = math.exp(result.log_evidence - NORMAL_LOG_EVIDENCE)
         uncorrected = tree._replace(is_multinomial=False)
         return z, z**2 * tree.relative_variance(), z**2 * uncorrected.relative_variance()

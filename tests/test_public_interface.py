@@ -26,21 +26,24 @@ SIGNATURES = {
     "compare_models": "(estimates)",
     "compare_samplers": "(model, n_particles, repeats=100, seed=1, kernel=None, n_steps=None, "
     "log_evidence=None, workers=1, progress=None, *, "
-    "methods=('NS', 'NS*', 'ANS-SMC', 'NS-SMC', 'ATA-SMC', 'TA-SMC'), options=None)",
+    "methods=('NS', 'NS*', 'ANS-SMC', 'NS-SMC', 'ATA-SMC', 'TA-SMC'), options=None, "
+    "evaluations=None)",
     "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
     "epsilon=1e-08, max_evaluations=None)",
     "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "
-    f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf)",
-    "ns_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, waste_free=None)",
-    "ata_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', {ALPHA})",
-    "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None)",
+    f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf, cross_fit=False, history=False)",
+    "ns_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, waste_free=None, "
+    "history=False)",
+    "ata_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', {ALPHA}, "
+    "cross_fit=False, history=False)",
+    "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, history=False)",
 }
 # The library makes these, so their attributes are public and their constructors are not.
 ATTRIBUTES = {
     "Result": "log_evidence n_evaluations samples weights log_likelihoods schedule "
     "log_prior_masses shell_log_evidences names log_evidence_error error_method warnings "
-    "acceptance_rates n_families insertion_ranks insertion_p_value summary draws",
-    "Schedule": "levels",
+    "acceptance_rates n_families insertion_ranks insertion_p_value summary draws history",
+    "Schedule": "levels tuned",
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
     "plot_diagnostics to_arviz save load importance_share effective_sample_size periods "

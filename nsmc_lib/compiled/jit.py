@@ -200,8 +200,8 @@ def typed_once(function: Function) -> Function:
 
     def call(*args: Any) -> Any:
         kinds = type(args[0]), type(args[1]), type(args[2])
-        if kinds in entry_points:
-            return entry_points[kinds](*args)
+        if entry_point := entry_points.get(kinds):
+            return entry_point(*args)
         version = vars(function)["version"](*kinds)
         result = version(*args)
         found = [each.entry_point for each in getattr(version, "overloads", {}).values()]

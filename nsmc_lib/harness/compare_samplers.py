@@ -7,33 +7,21 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nsmc_lib import Model, RandomWalk, Result, ans_smc, ata_smc, checks, ns_smc, ta_smc
-from nsmc_lib.harness.replicates.job import stream
+from nsmc_lib import Model, checks
+from nsmc_lib.harness.entrants import PAIRS, SAMPLERS, Entrant, Outcome, built_in, readers
 from nsmc_lib.harness.sampler_table import Comparison, compare
 from nsmc_lib.model import space_of
-from nsmc_lib.samplers import Kernel, Run
-from nsmc_lib.samplers.nested_sampling import WEIGHTINGS, descend
-from nsmc_lib.samplers.run import is_custom
+from nsmc_lib.samplers import Kernel
 from nsmc_lib.system import Progress, one_thread, process_pool
 
-# Methods come in pairs that share a run: two weightings of a path, or a pilot and its replay.
-PAIRS = {"NS": "NS*", "ANS-SMC": "NS-SMC", "ATA-SMC": "TA-SMC"}
 METHODS = tuple(method for pair in PAIRS.items() for method in pair)
-
-
-class Outcome(NamedTuple):
-    """One run of one method. If it failed, `failure` says why."""
-
-    log_evidence: float = math.nan
-    evals: float = math.nan
-    died: bool = False
-    warned: bool = False
-    failure: str = ""
+# Costs count as equal if each is within this share of the one that was asked for.
+EQUAL_ENOUGH = 0.1
 
 
 def compare_samplers(
@@ -47,14 +35,15 @@ def compare_samplers(
     workers: int = 1,
     progress: bool | None = None,
     *,
-    methods: Sequence[str] = METHODS,
+    methods: Sequence[str | tuple[str, Callable[..., Any]]] = METHODS,
     options: Mapping[str, Mapping[str, Any]] | None = None,
+    evaluations: int | None = None,
 ) -> Comparison:
     """The paper's Table 2 for any model: every sampler many times over, and a summary of the runs.
 
     NS and NS* weigh the same path. Each run of NS-SMC or TA-SMC follows a fresh pilot, inherits its
-    options and is charged for its calls. The pilots make the rows of ANS-SMC and ATA-SMC. Costs
-    are not matched, so read `evals` beside the errors.
+    options and is charged for its calls. Every method has the same N, as in the paper, unless
+    you give `evaluations` to compare them at equal cost.
 
     Parameters
     ----------
@@ -68,7 +57,7 @@ def compare_samplers(
     seed : int, numpy.random.SeedSequence or numpy.random.Generator
         The source of all randomness.
     kernel : optional
-        For every sampler. By default `RandomWalk()`.
+        For every built-in sampler. By default `RandomWalk()`.
     n_steps : int, optional
         MCMC steps in a move. By default as for `ans_smc`.
     log_evidence : float, optional
@@ -77,10 +66,17 @@ def compare_samplers(
         Processes. They never change the result.
     progress : bool, optional
         Whether to show a line of progress. By default it is shown unless output goes to a log.
-    methods : list of str
-        Those to run. Leaving one out does not change the others.
+    methods : list
+        Those to run. Leaving one out does not change the others. For one of your own, give
+        `(name, function)`. `function(model, n_particles, seed)` returns anything with
+        `log_evidence` and `n_evaluations`, which should include any pilot's. `seed` is an int. For
+        several runs, make one `numpy.random.default_rng(seed)` and pass that to each.
     options : dict, optional
         More arguments for "NS", "ANS-SMC" or "ATA-SMC", as in `{"ATA-SMC": {"alpha": 0.9}}`.
+    evaluations : int, optional
+        The likelihood calls of one run, its pilot's included. Each method's N is then chosen by
+        trial runs, which start from `n_particles`. The table's `attrs["n_particles"]` has the
+        choices. If a method's mean cost is over 10% off, there is a `RuntimeWarning`.
 
     Returns
     -------
@@ -111,9 +107,8 @@ def compare_samplers(
     """
     space_of(model)
     repeats, workers = checks.count("repeats", repeats, 2), checks.count("workers", workers, 1)
-    methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [methods]
-    if not [checks.choice("each of methods", method, METHODS) for method in methods]:
-        raise ValueError(f"methods must name one or more of {', '.join(METHODS)}")
+    names, functions = _methods(methods)
+    evaluations = None if evaluations is None else checks.count("evaluations", evaluations, 1)
     is_number = isinstance(log_evidence, numbers.Real) and math.isfinite(log_evidence)
     if not (log_evidence is None or is_number):
         raise ValueError(f"log_evidence must be the true log Z, or None, not {log_evidence!r}")
@@ -121,27 +116,42 @@ def compare_samplers(
     settings = _settings({"n_particles": n, "kernel": kernel, "n_steps": n_steps}, options or {})
     root = int(checks.generator(seed).integers(2**63))
 
-    task, replicates = functools.partial(_replicate, model, methods, settings, root), []
+    ours = [name for name in names if name not in functions]
+    entrants, replicates = list(built_in(model, ours, settings, bool(evaluations))), []
+    entrants += [readers(model, name, function, n) for name, function in functions.items()]
     with Progress(progress) as line, one_thread, contextlib.ExitStack() as stack:
+        if evaluations:
+            line.update("Choosing each method's N")
+            entrants = [each.sized_for(evaluations, root) for each in entrants]
         line.update(f"0 of {repeats:,} runs")
         mapping: Any = map
         if (width := min(workers, repeats)) > 1:
             stack.callback((pool := process_pool(width)).shutdown, kill_workers=True)
             mapping = pool.map
-        for each in mapping(task, range(repeats)):
+        for each in mapping(functools.partial(_replicate, entrants, root), range(repeats)):
             replicates.append(each)
             line.update(f"{len(replicates):,} of {repeats:,} runs")
 
-    runs = {method: pd.DataFrame([each[method] for each in replicates]) for method in methods}
-    failures = {method: [text for text in runs[method]["failure"] if text] for method in methods}
+    runs = {method: pd.DataFrame([each[method] for each in replicates]) for method in names}
+    failures = {method: [text for text in runs[method]["failure"] if text] for method in names}
     if all(len(texts) == repeats for texts in failures.values()):
-        raise checks.ConvergenceError(f"Every run failed. The first: {failures[methods[0]][0]}")
+        raise checks.ConvergenceError(f"Every run failed. The first: {failures[names[0]][0]}")
     for method, texts in failures.items():
         if texts:
             text = f"{len(texts)} of {repeats} runs of {method} failed, and its row leaves them out"
-            warnings.warn(f"{text}. The first: {texts[0]}", RuntimeWarning, stacklevel=2)
-    title = f"{repeats:,} runs of each sampler with N = {n:,}"
-    return compare(runs, log_evidence, title + ", but for the options given" * bool(options) + ".")
+            _warn(f"{text}. The first: {texts[0]}")
+    if not evaluations:
+        title = f"N = {n:,}" + ", but for the options given" * bool(options)
+        return compare(runs, log_evidence, f"{repeats:,} runs of each sampler with {title}.")
+    chosen = {method: each.n for each in entrants for method in each.methods}
+    sizes = {method: chosen[method] for method in runs}
+    title = f"{repeats:,} runs of each sampler, of about {evaluations:,} evaluations. N is "
+    title += ", ".join(f"{size:,} for {method}" for method, size in sizes.items())
+    (table := compare(runs, log_evidence, title + ".")).attrs["n_particles"] = sizes
+    for method, cost in table["evals"].items():
+        if abs(cost / evaluations - 1) > EQUAL_ENOUGH:
+            _warn(f"Costs are not equal: {method} spent {cost:,.0f} with N = {sizes[method]:,}")
+    return table
 
 
 def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) -> dict[str, dict]:
@@ -150,7 +160,7 @@ def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) 
         example = {"ATA-SMC": {"alpha": 0.9}}
         raise ValueError(f"options must be a dict of dicts, such as {example}, not {options!r}")
     for method, own in options.items():
-        sampler = _SAMPLERS[checks.choice("each key of options", method, tuple(PAIRS))]
+        sampler = SAMPLERS[checks.choice("each key of options", method, tuple(PAIRS))]
         known = tuple(
             k for k in inspect.signature(sampler).parameters if k not in ("model", "seed")
         )
@@ -159,50 +169,30 @@ def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) 
     return {method: common | dict(options.get(method, {})) for method in PAIRS}
 
 
-def _replicate(
-    model: Model, methods: Sequence[str], settings: dict[str, dict], root: int, index: int
-) -> dict[str, Outcome]:
-    outcomes = {}
-    for first, second in PAIRS.items():
-        if first not in methods and second not in methods:
-            continue
-        rng = stream(root, first, index)
-        try:
-            run = _SAMPLERS[first](model, seed=rng, **settings[first])
-        except (checks.ConvergenceError, checks.ZeroLikelihoodError) as error:
-            # These are one run's bad luck. Other faults of a model spoil every run.
-            outcomes[first] = outcomes[second] = Outcome(failure=str(error))
-            continue
-        if first == "NS":
-            outcomes |= {weighting: _outcome(run.weigh(weighting)) for weighting in WEIGHTINGS}
-            continue
-        outcomes[first] = _outcome(run)
-        if second in methods:
-            replay = ns_smc if second == "NS-SMC" else ta_smc
-            fixed = replay(model, run.schedule, settings[first]["n_particles"], seed=rng)
-            outcomes[second] = _outcome(fixed, run.n_evaluations)
-    return outcomes
+def _methods(methods: Any) -> tuple[list[str], dict[str, Callable[..., Any]]]:
+    """The names of the rows, and the reader's functions by name."""
+
+    def is_readers(each: Any) -> bool:
+        return isinstance(each, tuple | list) and len(each) == 2 and callable(each[1])
+
+    is_many = np.iterable(methods) and not (isinstance(methods, str) or is_readers(methods))
+    if not (methods := list(methods) if is_many else [methods]):
+        raise ValueError(f"methods must name one or more of {', '.join(METHODS)}")
+    if any(map(callable, methods)):
+        raise ValueError('Give each of your own methods a name, as in ("mine", function)')
+    functions = {str(each[0]): each[1] for each in methods if is_readers(each)}
+    names = [
+        str(each[0]) if is_readers(each) else checks.choice("each of methods", each, METHODS)
+        for each in methods
+    ]
+    if taken := [name for name in functions if names.count(name) > 1]:
+        raise ValueError(f"Two methods have the name {taken[0]!r}")
+    return names, functions
 
 
-def _outcome(run: Result, pilot_evaluations: int = 0) -> Outcome:
-    died = -math.inf in (run.log_evidence, *run.log_prior_masses[-1:])
-    return Outcome(
-        run.log_evidence, run.n_evaluations + pilot_evaluations, died, bool(run.warnings)
-    )
+def _replicate(entrants: list[Entrant], root: int, index: int) -> dict[str, Outcome]:
+    return {name: run for each in entrants for name, run in each.outcomes(root, index).items()}
 
 
-def _path(
-    model: Model,
-    seed: np.random.Generator,
-    n_particles: int,
-    kernel: Kernel | None,
-    n_steps: int | None,
-    epsilon: float = 1e-8,
-    max_evaluations: int | None = None,
-) -> Any:
-    """`nested_sampling`, short of choosing its weights."""
-    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
-    return descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
-
-
-_SAMPLERS: dict[str, Callable[..., Any]] = {"NS": _path, "ANS-SMC": ans_smc, "ATA-SMC": ata_smc}
+def _warn(text: str) -> None:
+    warnings.warn(text, RuntimeWarning, stacklevel=3)

@@ -8,10 +8,10 @@ import numpy as np
 from nsmc_lib import checks
 from nsmc_lib.compiled import strict_math
 from nsmc_lib.model import Model
-from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.adaptation import AdaptiveRun
 from nsmc_lib.samplers.limits import is_exhausted
 from nsmc_lib.samplers.result import Result
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
@@ -28,6 +28,8 @@ def ans_smc(
     alpha: float = math.exp(-1),
     epsilon: float = 1e-5,
     stop_above: float = math.inf,
+    cross_fit: bool = False,
+    history: bool = False,
 ) -> Result:
     """Adaptive NS-SMC (Algorithm 3), which chooses its thresholds and kernels as it goes.
 
@@ -51,7 +53,8 @@ def ans_smc(
     resampling : {"multinomial", "stratified"}
         Stratified resampling adds less noise, but makes the error bar approximate.
     waste_free : bool
-        Keep every state of each particle's MCMC chain, and not only the last. It costs no calls.
+        Keep every state of each of the N chains, and not only the last. Every population then has
+        N (`n_steps` + 1) particles, the first draws too.
     alpha : float
         The share of the particles that survives each threshold. Lower means fewer levels, with
         fewer survivors to fit the kernel to.
@@ -60,6 +63,12 @@ def ans_smc(
         calls, and may stop short of a narrow spike. It may be 0 if `stop_above` is set.
     stop_above : float
         Also stop once a threshold on log L exceeds this.
+    cross_fit : bool
+        Move each half of the population by a kernel that is fitted to the other half. That removes
+        most of the bias from fitting, if each half has several survivors for each parameter. A
+        `tune` is called for each half, and once more on the whole for the schedule.
+    history : bool
+        Keep every population, as the result's `history`. It changes no other result.
 
     Returns
     -------
@@ -82,9 +91,8 @@ def ans_smc(
     >>> round(pilot.log_evidence)  # the truth is -1.099
     -1
     """
-    run = Run(
-        model, n_particles, seed, n_steps, resampling, waste_free, in_parameters=is_custom(kernel)
-    )
+    settings = n_particles, seed, n_steps, resampling, waste_free
+    run = AdaptiveRun(model, *settings, kernel=kernel, cross_fit=cross_fit, history=history)
     alpha = checks.fraction("alpha", alpha)
     epsilon = checks.fraction("epsilon", epsilon, allow_zero=stop_above < math.inf)
     if _n_discarded(run.n, alpha) < 1:
@@ -93,7 +101,7 @@ def ans_smc(
     def is_done(threshold: Constraint, remaining: float) -> bool:
         return (epsilon > 0 and remaining <= epsilon) or threshold.level > stop_above
 
-    return climb(run, kernel or RandomWalk(), alpha, is_done)
+    return climb(run, run.kernel, alpha, is_done)
 
 
 def climb(

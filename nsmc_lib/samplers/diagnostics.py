@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from nsmc_lib import _moved
 from nsmc_lib.samplers.families import FamilyTree
 from nsmc_lib.samplers.insertions import Insertions, uniformity_p_value
 
@@ -15,6 +16,8 @@ MOST_UNMOVED = 0.5
 LEAST_AHEAD = 0.01
 # With fewer effective families, two errors cover the truth in under nine runs of ten.
 FEWEST_FAMILIES = 4
+# The bias from fitting is warned of if it is predicted to exceed this many error bars.
+MOST_FITTING_BIAS = 2
 # Sound runs of NS are warned of their insertion ranks at most this often.
 RANKS_P_VALUE = 0.001
 _ROUNDING = 1e-12  # in a relative variance
@@ -24,49 +27,52 @@ _ROUNDING = 1e-12  # in a relative variance
 class Diagnostics:
     """What a run recorded about itself. NS has insertions, and the SMC samplers a family tree."""
 
-    history: FamilyTree | Insertions | None  # None if no record was kept
+    record: FamilyTree | Insertions | None  # None if no record was kept
     n_steps: np.ndarray  # at each level, as are the next two
     acceptance_rates: np.ndarray
     thresholds: np.ndarray | None  # None for tempering
     is_adaptive: bool
     n_levels_missed: int = 0  # by a run that died out
+    fitting_biases: dict[int, float] | None = None  # by level, as `adaptation` predicts them
+
+    __setstate__ = _moved.set_state
 
     @property
     def error_method(self) -> str:
-        if self.history is None:
+        if self.record is None:
             return "a record of the run, which this result lacks"
-        if isinstance(self.history, Insertions):
+        if isinstance(self.record, Insertions):
             return "Skilling's sqrt(H / N), which assumes that every move is an exact draw"
         method = "the family tree"
-        if not self.history.is_multinomial:
+        if not self.record.is_multinomial:
             method += ", approximate under stratified resampling"
         return method + ", which leaves out the bias from adapting" * self.is_adaptive
 
     def error(self, log_evidence: float, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
-        if log_evidence == -math.inf or self.history is None:
+        if log_evidence == -math.inf or self.record is None:
             return math.nan
-        if isinstance(self.history, Insertions):
+        if isinstance(self.record, Insertions):
             used = weights > 0
             information = weights[used] @ (log_likelihoods[used] - log_evidence)
-            return math.sqrt(max(information, 0) / self.history.n)
-        variance = self.history.relative_variance()
+            return math.sqrt(max(information, 0) / self.record.n)
+        variance = self.record.relative_variance()
         return math.sqrt(max(variance, 0)) if variance > -_ROUNDING else math.nan
 
     @property
     def n_families(self) -> int | None:
-        if not isinstance(self.history, FamilyTree):
+        if not isinstance(self.record, FamilyTree):
             return None
-        return np.unique(self.history.generations[-1].families).size
+        return np.unique(self.record.generations[-1].families).size
 
     @cached_property
     def insertion_ranks(self) -> np.ndarray:
-        return self.history.ranks() if isinstance(self.history, Insertions) else np.empty(0, int)
+        return self.record.ranks() if isinstance(self.record, Insertions) else np.empty(0, int)
 
     @property
     def insertion_p_value(self) -> float:
-        if not isinstance(self.history, Insertions):
+        if not isinstance(self.record, Insertions):
             return math.nan
-        return uniformity_p_value(self.insertion_ranks, self.history.n)
+        return uniformity_p_value(self.insertion_ranks, self.record.n)
 
     def warnings(
         self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
@@ -74,8 +80,30 @@ class Diagnostics:
         if not np.any(weights):
             return ("The run found no point of positive likelihood, so its estimate of Z is zero.",)
         stuck = self._stuck(weights, log_likelihoods)
-        found = self._died_out(), stuck, self._few_families(error), self._skewed_ranks()
+        biased = self._biased_by_fitting(error, weights, log_likelihoods)
+        found = self._died_out(), stuck, biased, self._few_families(error), self._skewed_ranks()
         return tuple(filter(None, found))
+
+    def fitting_bias(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
+        """The rough size of the bias in log Z. A threshold's affects only what lies above it."""
+        return sum(
+            bias
+            * (1 if self.thresholds is None else weights @ (log_likelihoods > self.thresholds[t]))
+            for t, bias in (self.fitting_biases or {}).items()
+        )
+
+    def _biased_by_fitting(
+        self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
+    ) -> str | None:
+        bias = self.fitting_bias(weights, log_likelihoods)
+        if not bias > MOST_FITTING_BIAS * np.fmin(error, 1):  # the widest bar, if there is none
+            return None
+        fixed = "ta_smc" if self.thresholds is None else "ns_smc"
+        return (
+            f"Adaptation has probably biased log Z, by something like {bias:.2g}, which the error "
+            "leaves out: the kernel was fitted to too few particles. Use more particles, fit each "
+            f"half to the other with cross_fit=True, or report {fixed} on this run's schedule."
+        )
 
     def _died_out(self) -> str | None:
         if not self.n_levels_missed:
@@ -106,12 +134,12 @@ class Diagnostics:
         )
 
     def _few_families(self, error: float) -> str | None:
-        if not isinstance(self.history, FamilyTree):
+        if not isinstance(self.record, FamilyTree):
             return None
-        if (n := self.history.effective_families()) < FEWEST_FAMILIES:
+        if (n := self.record.effective_families()) < FEWEST_FAMILIES:
             return (
                 f"The families have collapsed: in effect, Z rests on the descendants of {n:.1f} of "
-                f"the {self.history.n_draws:,} first draws. The error may be much larger than "
+                f"the {self.record.n_draws:,} first draws. The error may be much larger than "
                 "log_evidence_error. Use more particles, or repeat the run to see its spread."
             )
         if math.isnan(error):

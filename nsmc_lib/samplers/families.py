@@ -25,24 +25,27 @@ class FamilyTree(NamedTuple):
     generations: list[Generation]
     shares: np.ndarray  # of Z, for the particles that count, one generation after another
     n_draws: int
-    n_chains: int
+    n_chains: list[int] | int  # at each resampling, or at all of them
     is_multinomial: bool
 
     def relative_variance(self) -> float:
         """V / Z^2, where Z is the run's estimate and V estimates its variance. It may be negative.
 
-        With multinomial resampling and a fixed schedule, V is unbiased for any kernel and N > 1.
+        With multinomial resampling and a fixed schedule, V is unbiased for any kernel, and any
+        sizes above 1.
         """
-        if self.n_chains < 2:
+        sizes = np.append(self.n_draws, np.resize(self.n_chains, self.generations[-1][0]))
+        if sizes.min() < 2:
             return math.nan
+        losses = np.log1p(-1 / sizes)
         # Stratified resampling keeps each family's size nearly fixed, so there is little to undo.
-        loss = math.log1p(-1 / self.n_chains) if self.is_multinomial else 0.0
+        losses[1:] *= self.is_multinomial
+        log_shrinkages = losses.cumsum()
         square, later = 0.0, np.zeros(self.n_draws)
         for n_resamplings, parts in self._parts_from_last():
             partners = parts + 2 * later
             across_families = parts @ (partners.sum() - partners)
-            log_shrinkage = math.log1p(-1 / self.n_draws) + n_resamplings * loss
-            square += across_families * math.exp(min(-log_shrinkage, 700))
+            square += across_families * math.exp(min(-log_shrinkages[n_resamplings], 700))
             later += parts
         return 1 - square
 

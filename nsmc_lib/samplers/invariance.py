@@ -118,8 +118,14 @@ def check_kernel(
     pilot, trials, lines = run.draw(), [], []
     if pilot.log_likelihood.max() == -np.inf:
         raise zero_everywhere(pilot.n)
+    if is_noisy := not _agree(pilot.log_likelihood, run.space.log_likelihood(pilot.x)).all():
+        lines.append(
+            "The likelihood is noisy: two calls at one point differ. That is sound if L itself is "
+            "estimated without bias, and each value is kept with its point. The values that the "
+            "kernel returns could not be checked."
+        )
     for target in _targets(pilot):
-        if (trial := try_target(run, kernel, target, pilot)) is None:
+        if (trial := try_target(run, kernel, target, pilot, is_noisy)) is None:
             lines.append(f"{_name(target, pilot)}: not tested, for too few prior draws reach it")
             continue
         trials.append(trial)
@@ -131,7 +137,9 @@ def check_kernel(
     return KernelCheck(tuple(faults), tuple(lines))
 
 
-def try_target(run: Run, kernel: Kernel, target: Target, pilot: Particles) -> Trial | None:
+def try_target(
+    run: Run, kernel: Kernel, target: Target, pilot: Particles, is_noisy: bool = False
+) -> Trial | None:
     """Fit the kernel to the `pilot` draws from the prior, and test it on others."""
     log_factors = target.log_factor(pilot.log_likelihood)
     top = log_factors.max()
@@ -149,13 +157,13 @@ def try_target(run: Run, kernel: Kernel, target: Target, pilot: Particles) -> Tr
         return Trial(target, starts, starts, math.nan, f"The kernel's {error}")
 
     p_value, drift = _largest_drift(starts, ends, weights)
-    fault = _wrong_likelihood(run, ends, target)
+    fault = None if is_noisy else _wrong_likelihood(run, ends, target)
     if not fault and p_value < P_VALUE:
         fault = (
             f"The target is not invariant: {drift}. Look for a missing or inverted Hastings ratio "
             "or, in a Transition, a step that leaves out the prior or target.log_factor. If the "
             "model has a Prior, check too that its log_density is that of its sample."
-        )
+        ) + " A noisy log L must not be computed anew at the current point." * is_noisy
     return Trial(target, starts, ends, p_value, fault)
 
 
@@ -202,9 +210,13 @@ def _exact_draws(run: Run, target: Target, top: float) -> tuple[Particles, np.nd
     return draws, np.exp(log_weights - log_weights.max(initial=0))
 
 
+def _agree(log_likelihoods: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.isclose(log_likelihoods, others, rtol=1e-9, atol=1e-9)
+
+
 def _wrong_likelihood(run: Run, ends: Particles, target: Target) -> str | None:
     given, true = ends.log_likelihood, run.space.log_likelihood(ends.x)
-    is_wrong = ~np.isclose(given, true, rtol=1e-9, atol=1e-9)
+    is_wrong = ~_agree(given, true)
     advice = "It must return those of the points that it returns."
     if not is_wrong.any() and isinstance(target, Constraint):
         is_wrong = (given == target.level) != (true == target.level)

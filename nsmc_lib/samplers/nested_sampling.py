@@ -133,7 +133,8 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     stretches, t, log_evidence, is_done = [], 0, -math.inf, False
     pairs, records = [np.column_stack([live.log_likelihood, ties])], []
     while not is_done:
-        move = kernel.fit(run, live, np.ones(n), UNCONSTRAINED)
+        lowest = Constraint(live.log_likelihood.item(heap[0]), ties.item(heap[0]))
+        move = kernel.fit(run, live, np.ones(n), lowest)
         if len(move.proposals) > 1:
             raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
         # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.

@@ -7,7 +7,7 @@ import numpy as np
 from nsmc_lib.checks import Seed
 from nsmc_lib.model import Model, SamplingSpace
 from nsmc_lib.samplers.metropolis import Move
-from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.replay import Counts, replay
 from nsmc_lib.samplers.result import Result, Schedule
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
@@ -17,13 +17,14 @@ from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 def ns_smc(
     model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
-    n_particles: int = 1000,
+    n_particles: Counts = 1000,
     *,
     seed: Seed,
-    n_steps: int | None = None,
+    n_steps: Counts | None = None,
     kernel: Kernel | None = None,
     resampling: str | None = None,
     waste_free: bool | None = None,
+    history: bool = False,
 ) -> Result:
     """NS-SMC (Algorithm 2), on a fixed schedule. Its estimate of Z is unbiased.
 
@@ -35,21 +36,27 @@ def ns_smc(
         The `schedule` of a run of `ans_smc`, or rising thresholds on log L. A threshold keeps the
         points strictly above it. One that is repeated is a plateau to be crossed in stages: its
         j-th copy also keeps a share exp(-j) of the points at that level.
-    n_particles : int
-        N, the size of the population. Z is unbiased for any N. But with too few, most runs are too
-        low, a rare one is far too high, and some die out before the last threshold.
+    n_particles : int or list of int
+        N, the size of the population. For a schedule of T levels, it may be T + 1 numbers: the
+        first draws, and then the size at each level. Z is unbiased for any sizes that are fixed
+        beforehand. But with too few, most runs are too low, a rare one is far too high, and some
+        die out before the last threshold.
     seed : int, numpy.random.SeedSequence or numpy.random.Generator
         The source of all randomness. Use another seed than the pilot's.
-    n_steps : int, optional
-        MCMC steps in a move, in place of the schedule's. Too few add variance, but no bias in Z.
-        For a list, the default is twice the number of parameters, and at least 10.
+    n_steps : int or list of int, optional
+        MCMC steps in a move, or T numbers, in place of the schedule's. Too few add variance, but no
+        bias in Z. If `schedule` is a list, the default is twice the number of parameters, and at
+        least 10.
     kernel : optional
         In place of the schedule's kernels; for a list, `RandomWalk()` by default. It is fitted to
         separate draws from the prior, which keeps Z unbiased but suits only mild problems.
     resampling : {"multinomial", "stratified"}, optional
         By default the schedule's, and multinomial for a list.
     waste_free : bool, optional
-        Keep every state of each MCMC chain. By default as in the schedule, and False for a list.
+        Keep every state of each MCMC chain, as in `ans_smc`. By default as in the schedule, and
+        False for a list.
+    history : bool
+        Keep every population, as the result's `history`. It changes no other result.
 
     Returns
     -------
@@ -66,9 +73,8 @@ def ns_smc(
     >>> abs(run.log_evidence - -1.099) < 4 * run.log_evidence_error
     True
     """
-    run, levels = replay(
-        model, schedule, Constraint, n_particles, seed, n_steps, kernel, resampling, waste_free
-    )
+    options = n_steps, kernel, resampling, history, waste_free
+    run, levels = replay(model, schedule, Constraint, n_particles, seed, *options)
     return follow_levels(run, levels)
 
 

@@ -5,25 +5,28 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nsmc_lib.checks import Seed
+from nsmc_lib import checks
 from nsmc_lib.compiled import Particles
-from nsmc_lib.model import Model, SamplingSpace, columns_from
+from nsmc_lib.model import Model, SamplingSpace, columns_from, space_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import CustomStep, Move
 from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
+Counts = int | Sequence[int] | np.ndarray  # one for all the levels, or one for each
+
 
 def replay(
     model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
     family: type,
-    n_particles: int,
-    seed: Seed,
-    n_steps: int | None,
+    n_particles: Counts,
+    seed: checks.Seed,
+    n_steps: Counts | None,
     kernel: Kernel | None,
     resampling: str | None,
+    history: bool,
     waste_free: bool | None = None,
 ) -> tuple[Run, list[tuple]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
@@ -38,25 +41,24 @@ def replay(
     resampling = parts.resampling if resampling is None else resampling
     if kernel is None and parts.moves:
         in_parameters = isinstance(parts.moves[0].proposals[0], CustomStep)
-    run = Run(
-        model,
-        n_particles,
-        seed,
-        n_steps,
-        resampling,
-        waste_free,
-        parts.oversampling,
-        in_parameters=in_parameters,
-    )
+    n_levels, each = len(parts.targets), "one for each level of the schedule"
+    sizes = checks.counts("n_particles", n_particles, n_levels + 1, f"the first draws, then {each}")
+    steps = None if n_steps is None else checks.counts("n_steps", n_steps, n_levels, each)
+    checks.population(max(sizes), space_of(model).ndim, 1)
+    options = {"in_parameters": in_parameters, "history": history}
+    run = Run(model, sizes[0], seed, None, resampling, waste_free, **options)
+    run.later_sizes = sizes[1:]
 
     moves: Sequence[Move] = parts.moves
     if kernel is not None:
         # Fitting to the run's own particles would bias it, so fit to separate prior draws.
         n = 20 * model.ndim
-        draws = Particles(columns_from(run.space.sample, run.rng, n), np.zeros(n), np.zeros(n))
+        x = columns_from(run.space.sample, run.rng, n)
+        draws = Particles(x, np.zeros(n), np.full(n, np.nan))
         moves = [kernel.fit(run, draws, np.ones(n), target) for target in parts.targets]
-    elif n_steps is not None:
-        moves = [move._replace(n_steps=run.n_steps) for move in moves]
+    if steps:
+        moves = [Move(move.proposals, n) for move, n in zip(moves, steps, strict=True)]
+    run.start_full(moves[0].n_steps if moves else 0)
     for proposal in moves[0].proposals if moves else ():
         if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
             raise ValueError("The schedule was made for a model with another number of parameters")

@@ -1,5 +1,6 @@
 """What a sampler returns."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +12,7 @@ from nsmc_lib.checks import Seed
 from nsmc_lib.compiled import exp, vectorised
 from nsmc_lib.samplers.diagnostics import UNRECORDED, Diagnostics
 from nsmc_lib.samplers.posterior import Periods, equal_draws, quantile_table
+from nsmc_lib.samplers.targets import Target
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,10 +61,29 @@ class Schedule:
         """The thresholds log l_1, ..., log l_T, or the inverse temperatures."""
         return np.array([target[0] for target in self._parts.targets])
 
+    @property
+    def tuned(self) -> tuple[dict[str, Any], ...]:
+        """A copy of what your kernel's `tune` returned at each level. Otherwise, empty dicts."""
+        steps = (move.proposals[0] for move in self._parts.moves)
+        return tuple(copy.deepcopy(getattr(step, "tuned", {})) for step in steps)
+
 
 def parts_of(schedule: Schedule | None) -> ScheduleParts:
     assert schedule is not None, "every sampler but NS returns a schedule"
     return schedule._parts
+
+
+class Population(NamedTuple):
+    """The particles at one level of a run, after their move. `Result` describes the fields."""
+
+    x: np.ndarray
+    log_likelihoods: np.ndarray
+    ancestors: np.ndarray
+    log_weights: np.ndarray
+    target: Target
+
+    def __repr__(self) -> str:
+        return f"Population({len(self.x):,} particles)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +112,17 @@ class Result:
         The log of the part of Z between each threshold and the next. Empty for tempering.
     names : tuple of str
         The parameters, in the order of the columns of `samples`.
+    history : tuple or None
+        With `history=True`, a population for the first draws and for each level that the run
+        reached. Each has these fields:
+
+        - `x`, `log_likelihoods`: its particles after their move, as rows, as your own kernel would
+          see them.
+        - `ancestors`: for each, the row of the population before that it was copied from. Empty
+          for the first.
+        - `target`: what they are drawn from, as a `Transition` gets it. For the first, the prior.
+        - `log_weights`: `sum(exp(log_weights) * f(x))` estimates the integral of f times the prior
+          times `exp(target.log_factor(log L))`.
 
     Examples
     --------
@@ -114,6 +146,7 @@ class Result:
     log_prior_masses: np.ndarray = field(default_factory=lambda: np.empty(0))
     shell_log_evidences: np.ndarray = field(default_factory=lambda: np.empty(0))
     names: tuple[str, ...] = field(default=(), kw_only=True)
+    history: tuple[Population, ...] | None = field(default=None, kw_only=True)
     _periods: Periods = field(default_factory=dict, kw_only=True)
     _diagnostics: Diagnostics = field(default=UNRECORDED, kw_only=True)
 

@@ -1,5 +1,7 @@
 """The draw, resample and move steps that all the SMC samplers share."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -20,7 +22,7 @@ from nsmc_lib.samplers.metropolis import (
     advance_in_blocks,
 )
 from nsmc_lib.samplers.resampling import SCHEMES, resample
-from nsmc_lib.samplers.result import Result, Schedule, ScheduleParts
+from nsmc_lib.samplers.result import Population, Result, Schedule, ScheduleParts
 from nsmc_lib.samplers.targets import Constraint, Target
 
 
@@ -28,6 +30,7 @@ class Run:
     """One run's settings, random stream, evaluation count and record of its moves.
 
     `in_parameters` keeps points as the likelihood sees them, as a reader's own kernel needs.
+    `history` keeps every population.
     """
 
     def __init__(
@@ -41,6 +44,7 @@ class Run:
         oversampling: int = 1,
         *,
         in_parameters: bool = False,
+        history: bool = False,
     ) -> None:
         self.space = space_of(model, in_parameters=in_parameters)
         self.n = checks.population(n_particles, model.ndim, 1)
@@ -51,11 +55,16 @@ class Run:
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
         self.waste_free = waste_free
         self.oversampling = oversampling  # more first draws, where most have zero likelihood
+        self.n_draws = self.n * oversampling
+        self.later_sizes: Sequence[int] = ()  # the chains at each level, if not N at all of them
         self.n_evaluations = self.n_accepted = 0
         self.targets: list[Target] = []
         self.moves: list[Move] = []
         self.acceptance_rates: list[float] = []
-        self._circles = space_of(model).circles
+        self.fitting_biases: dict[int, float] = {}  # by level, as `adaptation` predicts them
+        self._model = model
+        self._n_chains: list[int] = []
+        self._kept: list[tuple] | None = [] if checks.flag("history", history) else None
         self._families: np.ndarray | None = None
         self._advance_in_blocks = typed_once(advance_in_blocks)
         self._proposal: Any = None  # the latest, and its prepared form
@@ -63,27 +72,47 @@ class Run:
         if not in_parameters:
             check_prior(model, may_round=True)
 
+    def start_full(self, n_steps: int) -> None:
+        """If waste-free, start with as many draws as chains of `n_steps` have states."""
+        self.n_draws *= n_steps + 1 if self.waste_free else 1
+
     def draw(self) -> Particles:
-        self.n_evaluations += self.n * self.oversampling
-        return self.space.draw(self.rng, self.n * self.oversampling)
+        self.n_evaluations += self.n_draws
+        particles = self.space.draw(self.rng, self.n_draws)
+        if self._kept is not None:
+            self._kept.append((particles, np.empty(0, int)))
+        return particles
 
     def resample_and_move(
         self, particles: Particles, weights: np.ndarray, target: Target, move: Move
     ) -> Particles:
         """The next population: the ends of N chains or, if waste-free, all their states."""
+        n = self.later_sizes[len(self.moves)] if self.later_sizes else self.n
+        families, before = self.families(particles), self.n_accepted
+        starts = resample(weights, n, self.resampling, self.stream)
+        particles, ancestors = self.descendants(particles, weights, starts, target, move)
+        self._families = families[ancestors]
         self.targets.append(target)
         self.moves.append(move)
-        ancestors = resample(weights, self.n, self.resampling, self.stream)
-        self._families = self.families(particles)[ancestors]
-        if self.waste_free:
-            self._families = np.tile(self._families, move.n_steps + 1)
-        before = self.n_accepted
-        if len(move.proposals) == 1 and not self.waste_free:
-            particles = self.moved(particles, move.proposals[0], target, move.n_steps, ancestors)
-        else:
-            particles = self._step_by_step(particles.take(ancestors), target, move)
-        self.acceptance_rates.append((self.n_accepted - before) / (self.n * move.n_steps))
+        self._n_chains.append(n)
+        self.acceptance_rates.append((self.n_accepted - before) / (n * move.n_steps))
+        if self._kept is not None:
+            self._kept.append((particles, ancestors))
         return particles
+
+    def descendants(
+        self,
+        particles: Particles,
+        weights: np.ndarray,
+        starts: np.ndarray,
+        target: Target,
+        move: Move,
+    ) -> tuple[Particles, np.ndarray]:
+        """What is kept of a chain from each of `starts`, and the particle that each came from."""
+        if len(move.proposals) == 1 and not self.waste_free:
+            return self.moved(particles, move.proposals[0], target, move.n_steps, starts), starts
+        states = self._step_by_step(particles.take(starts), target, move)
+        return states, np.tile(starts, states.n // starts.size)
 
     def _step_by_step(self, particles: Particles, target: Target, move: Move) -> Particles:
         earlier_states = []
@@ -141,13 +170,33 @@ class Run:
     ) -> Diagnostics:
         """For an SMC run whose Z is made of these `shares` of these generations."""
         first = generations[0]
-        n_draws = self.n * self.oversampling if first.n_resamplings else first.families.size
-        tree = FamilyTree(generations, shares, n_draws, self.n, self.resampling == "multinomial")
+        n_draws = self.n_draws if first.n_resamplings else first.families.size
+        is_multinomial = self.resampling == "multinomial"
+        tree = FamilyTree(generations, shares, n_draws, self._n_chains, is_multinomial)
         levels = [target.level for target in self.targets if isinstance(target, Constraint)]
         n_steps = [move.n_steps for move in self.moves]
         rates = np.array(self.acceptance_rates)
         thresholds = np.array(levels) if levels else None
-        return Diagnostics(tree, np.array(n_steps), rates, thresholds, is_adaptive, n_missed)
+        return Diagnostics(
+            tree, np.array(n_steps), rates, thresholds, is_adaptive, n_missed, self.fitting_biases
+        )
+
+    def history(self, prior: Target, log_totals: Sequence[float]) -> tuple[Population, ...] | None:
+        """If it was kept. `log_totals` has the log of each target's estimated integral."""
+        if self._kept is None:
+            return None
+        is_as_seen = self.space is space_of(self._model, in_parameters=True)
+        levels = zip(self._kept, [prior, *self.targets], log_totals, strict=True)
+        return tuple(
+            Population(
+                each.x.T.copy() if is_as_seen else self.space.to_parameters(each.x.T),
+                each.log_likelihood.copy(),
+                ancestors,
+                np.full(each.n, log_total - math.log(each.n)),
+                target,
+            )
+            for (each, ancestors), target, log_total in levels
+        )
 
     def result(self, x: np.ndarray, diagnostics: Diagnostics, **fields: Any) -> Result:
         """With the columns of x as its samples."""
@@ -155,7 +204,7 @@ class Run:
             n_evaluations=self.n_evaluations,
             samples=self.space.to_parameters(x.T),
             names=self.space.names,
-            _periods={circle.name: circle.span for circle in self._circles},
+            _periods={circle.name: circle.span for circle in space_of(self._model).circles},
             _diagnostics=diagnostics,
             **fields,
         )

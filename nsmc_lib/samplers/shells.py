@@ -8,6 +8,7 @@ from nsmc_lib.compiled import Particles, vectorised
 from nsmc_lib.samplers.families import Generation
 from nsmc_lib.samplers.result import Result, normalise
 from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.targets import UNCONSTRAINED
 
 
 class Shells:
@@ -25,7 +26,8 @@ class Shells:
         points, log_likelihoods, log_inside, log_above = _divide(
             particles.x, particles.log_likelihood, survives
         )
-        log_share = self.log_mass - math.log(survives.size)
+        n = survives.size
+        log_share = self.log_mass - math.log(n)
         log_evidence, log_ahead = log_share + log_inside, log_share + log_above
         families = self._run.families(particles)
         self._shells.append(
@@ -34,7 +36,7 @@ class Shells:
 
         self.log_evidence = _log_sum(self.log_evidence, log_evidence)
         # The realised fraction, not alpha: they differ unless N alpha is whole.
-        surviving = 1 - log_likelihoods.size / survives.size
+        surviving = 1 - log_likelihoods.size / n
         self.log_mass += math.log(surviving) if surviving else -math.inf
         return math.exp(log_ahead - _log_sum(log_ahead, self.log_evidence))
 
@@ -58,6 +60,7 @@ class Shells:
             weights=weights,
             log_likelihoods=log_likelihoods,
             schedule=run.schedule(),
+            history=run.history(UNCONSTRAINED, log_masses),
             log_prior_masses=np.array(log_masses + (-math.inf,) * n_missed),
             shell_log_evidences=np.array(log_evidences),
         )
@@ -83,4 +86,5 @@ def _divide(
 
 def _log_sum(a: float, b: float) -> float:
     """np.logaddexp, at a quarter of the cost."""
-    return a if b == -math.inf else max(a, b) + math.log1p(math.exp(-abs(a - b)))
+    high, low = (a, b) if a > b else (b, a)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))

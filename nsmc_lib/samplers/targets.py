@@ -22,6 +22,15 @@ class Constraint(NamedTuple):
     level: float
     tie: float
 
+    @property
+    def threshold(self) -> float:
+        """On log L."""
+        return self.level
+
+    @property
+    def inverse_temperature(self) -> None:
+        return None
+
     def log_factor(self, log_likelihood: ArrayLike) -> np.ndarray:
         """log(target / prior), with V summed out: 0 above the level, and -inf below it.
 
@@ -80,8 +89,18 @@ class Tempered(NamedTuple):
 
     temperature: float
 
+    @property
+    def threshold(self) -> None:
+        return None
+
+    @property
+    def inverse_temperature(self) -> float:
+        return self.temperature
+
     def log_factor(self, log_likelihood: ArrayLike) -> np.ndarray:
         """log(target / prior), up to a constant."""
+        if not self.temperature:  # L^0 is 1, even where L is 0
+            return np.zeros(np.shape(log_likelihood))
         return self.temperature * np.asarray(log_likelihood)
 
     @compiled

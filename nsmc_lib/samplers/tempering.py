@@ -6,27 +6,28 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled import Particles, exp, vectorised
+from nsmc_lib.compiled import Particles, exp, strict_math, vectorised
 from nsmc_lib.model import Model
+from nsmc_lib.samplers.adaptation import AdaptiveRun
 from nsmc_lib.samplers.families import Generation
-from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.limits import collapsed_coordinate, refuse_stuck_counts, zero_everywhere
 from nsmc_lib.samplers.metropolis import Move
-from nsmc_lib.samplers.replay import replay
+from nsmc_lib.samplers.replay import Counts, replay
 from nsmc_lib.samplers.result import Result, Schedule, normalise
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.targets import Tempered
 
 
 def ta_smc(
     model: Model,
     schedule: Schedule | Sequence[float] | np.ndarray,
-    n_particles: int = 1000,
+    n_particles: Counts = 1000,
     *,
     seed: checks.Seed,
-    n_steps: int | None = None,
+    n_steps: Counts | None = None,
     kernel: Kernel | None = None,
     resampling: str | None = None,
+    history: bool = False,
 ) -> Result:
     """SMC through tempered posteriors, on a fixed schedule. Its estimate of Z is unbiased.
 
@@ -36,19 +37,23 @@ def ta_smc(
         The prior and the likelihood.
     schedule : Schedule or list of float
         The `schedule` of a run of `ata_smc`, or rising inverse temperatures that end at 1.
-    n_particles : int
-        N, the size of the population. With too few, most runs are too low, and a rare one is far
-        too high.
+    n_particles : int or list of int
+        N, the size of the population. For a schedule of T levels, it may be T + 1 numbers: the
+        first draws, and then the size at each level. With too few, most runs are too low, and a
+        rare one is far too high.
     seed : int, numpy.random.SeedSequence or numpy.random.Generator
         The source of all randomness. Use another seed than the pilot's.
-    n_steps : int, optional
-        MCMC steps in a move, in place of the schedule's. Too few add variance, but no bias in Z.
-        For a list, the default is twice the number of parameters, and at least 10.
+    n_steps : int or list of int, optional
+        MCMC steps in a move, or T numbers, in place of the schedule's. Too few add variance, but no
+        bias in Z. If `schedule` is a list, the default is twice the number of parameters, and at
+        least 10.
     kernel : optional
         In place of the schedule's kernels; for a list, `RandomWalk()` by default. It is fitted to
         separate draws from the prior, which keeps Z unbiased but suits only mild problems.
     resampling : {"multinomial", "stratified"}, optional
         By default the schedule's, and multinomial for a list.
+    history : bool
+        Keep every population, as the result's `history`. It changes no other result.
 
     Returns
     -------
@@ -63,13 +68,10 @@ def ta_smc(
     >>> round(nsmc.ta_smc(model, [0.2, 0.5, 1], 2000, seed=1).log_evidence)  # truly -1.099
     -1
     """
-    run, levels = replay(model, schedule, Tempered, n_particles, seed, n_steps, kernel, resampling)
-    return _anneal(
-        run,
-        lambda *_: levels[len(run.moves)][0],
-        lambda *_: levels[len(run.moves)][1],
-        is_adaptive=False,
-    )
+    options = n_steps, kernel, resampling, history
+    run, levels = replay(model, schedule, Tempered, n_particles, seed, *options)
+    targets, moves = map(iter, zip(*levels, strict=True))
+    return _anneal(run, lambda *_: next(targets), lambda *_: next(moves), is_adaptive=False)
 
 
 def ata_smc(
@@ -81,6 +83,8 @@ def ata_smc(
     kernel: Kernel | None = None,
     resampling: str = "multinomial",
     alpha: float = math.exp(-1),
+    cross_fit: bool = False,
+    history: bool = False,
 ) -> Result:
     """SMC through tempered posteriors, which chooses its inverse temperatures as it goes.
 
@@ -105,6 +109,12 @@ def ata_smc(
     alpha : float
         Each step in the inverse temperature leaves an effective sample size of `alpha` N. Lower
         means fewer steps, and a noisier estimate.
+    cross_fit : bool
+        Move each half of the population by a kernel that is fitted to the other half. That removes
+        most of the bias from fitting, if each half has several survivors for each parameter. A
+        `tune` is called for each half, and once more on the whole for the schedule.
+    history : bool
+        Keep every population, as the result's `history`. It changes no other result.
 
     Returns
     -------
@@ -126,8 +136,8 @@ def ata_smc(
     >>> float(nsmc.ata_smc(model, 500, seed=1, alpha=0.9).schedule.levels[-1])
     1.0
     """
-    n_particles = checks.count("n_particles", n_particles, 2)
-    run = Run(model, n_particles, seed, n_steps, resampling, in_parameters=is_custom(kernel))
+    settings = checks.count("n_particles", n_particles, 2), seed, n_steps, resampling
+    run = AdaptiveRun(model, *settings, kernel=kernel, cross_fit=cross_fit, history=history)
     alpha = checks.fraction("alpha", alpha)
 
     def next_target(particles: Particles, temperature: float) -> Tempered:
@@ -142,7 +152,7 @@ def ata_smc(
             )
         return Tempered(1.0 if step == 1 - temperature else min(temperature + _coarse(step), 1.0))
 
-    return _anneal(run, next_target, (kernel or RandomWalk()).fit, is_adaptive=True)
+    return _anneal(run, next_target, run.kernel.fit, is_adaptive=True)
 
 
 def _anneal(
@@ -152,27 +162,39 @@ def _anneal(
     is_adaptive: bool,
 ) -> Result:
     particles = run.draw()
-    temperature, log_evidence = 0.0, 0.0
+    temperature, log_evidence, log_totals = 0.0, 0.0, [0.0]
     while temperature < 1:
         target = next_target(particles, temperature)
-        weights, log_total = normalise(
-            (target.temperature - temperature) * particles.log_likelihood
-        )
-        log_evidence += log_total - math.log(run.n)
+        weights = np.empty(particles.log_likelihood.size)
+        log_total = _reweigh(target.temperature - temperature, particles.log_likelihood, weights)
+        log_evidence += log_total - math.log(weights.size)
         last_weighted = len(run.moves), run.families(particles)
         if log_total == -math.inf:
             break
         move = next_move(run, particles, weights, target)
         particles = run.resample_and_move(particles, weights, target, move)
         temperature = target.temperature
+        log_totals.append(log_evidence)
     return run.result(
         particles.x,
         run.diagnostics([Generation(*last_weighted)], weights, is_adaptive),
         log_evidence=log_evidence,
-        weights=np.full(run.n, (log_evidence > -math.inf) / run.n),
+        weights=np.full(particles.n, (log_evidence > -math.inf) / particles.n),
         log_likelihoods=particles.log_likelihood,
         schedule=run.schedule(),
+        history=run.history(Tempered(0.0), log_totals),
     )
+
+
+@strict_math
+def _reweigh(step: float, log_likelihood: np.ndarray, weights: np.ndarray) -> float:
+    """Fill in normalised weights, proportional to L^step. Returns the log of their sum before."""
+    for i in range(weights.size):
+        weights[i] = step * log_likelihood[i]
+    normalised, log_total = normalise(weights)
+    for i in range(weights.size):
+        weights[i] = normalised[i]
+    return log_total
 
 
 def _coarse(step: float) -> float:

@@ -8,7 +8,7 @@
 
 It relies on these from elsewhere:
 
-    samplers, model  `ns_smc`; a `Mixture`'s density; the prior's density and its normal scores
+    samplers, model  NS-SMC's loop; a `Mixture`'s density; the prior's density and its normal scores
     calls            Each point gets its own likelihood, however the calls are batched
     procedure        The stream did not make the start, and the search sees no earlier final run
     judge            It reports `mean_of_runs` or `mean_with_earlier`, unchanged

@@ -19,8 +19,8 @@ from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.core.design import Design
 from nsmc_lib.evidence.core.prior_constant import prior_constant
 from nsmc_lib.evidence.core.proposal import Points, points_of, pooled
-from nsmc_lib.samplers import Schedule, ScheduleParts, normalise
-from nsmc_lib.samplers.ns_smc import ns_smc
+from nsmc_lib.samplers import Run, ScheduleParts, normalise
+from nsmc_lib.samplers.ns_smc import follow_levels
 
 # Chains, and draws, that are in memory at once. More keep more workers busy.
 CHAINS_TOGETHER, DRAWS_TOGETHER = 1000, 20_000
@@ -125,7 +125,9 @@ def nested_runs(
     n_runs = int(np.clip(min(affordable - to_go, CHAINS_TOGETHER) / n_chains, 1, to_go))
 
     def run(rng: np.random.Generator) -> NestedRun:
-        result = ns_smc(coordinates.space, Schedule(design.schedule), n_chains, seed=rng)
+        targets, moves, resampling, waste_free, oversampling = design.schedule
+        chains = Run(coordinates.space, n_chains, rng, None, resampling, waste_free, oversampling)
+        result = follow_levels(chains, list(zip(targets, moves, strict=True)))
         judged = points_of(result).thinned(POINTS_JUDGED, rng)
         points = design.proposal.beyond(judged, design.log_cap)
         kept = points.thinned(POINTS_KEPT // sizes.n_runs + 1, rng)

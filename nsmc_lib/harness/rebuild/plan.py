@@ -16,7 +16,7 @@ HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling",
 ARTEFACTS = (*HEAVY[:2], "05_adaptive_ns_smc", "04_ns_smc", *HEAVY[2:])
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 # These give way to an older notebook, so that `--only own` still means what it did.
-NEWER = ("your_own_kernel",)
+NEWER = ("your_own_kernel", "open_problems")
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
 
@@ -108,9 +108,7 @@ def make_jobs(
         alone = names - {REPORT} == {path.stem}
         after = names - {REPORT} if path.stem == REPORT else names & {*REUSES.get(path.stem, ())}
         jobs.append(NotebookRun(path, own, workers if heavy or alone else 1, after))
-    rank = {
-        name: place for place, name in enumerate([*ARTEFACTS, "your_own_kernel", "your_own_model"])
-    }
+    rank = {name: place for place, name in enumerate([*ARTEFACTS, *NEWER, "your_own_model"])}
     jobs.sort(key=lambda job: (job.workers, rank.get(job.name, len(rank))))
     return sorted(jobs, key=lambda job: (job.name == REPORT, job.name not in ARTEFACTS))
 

@@ -3,17 +3,15 @@
 Each field is named after a variant and a quantity, as in "start twice log_evidence".
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsmc_lib import RandomWalk, Result, ans_smc, nested_sampling, ns_smc
-from nsmc_lib.compiled import Particles, Stream, Workspace, compiled, join
+from nsmc_lib.compiled import Particles, Stream, Workspace, compiled
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
-from nsmc_lib.samplers import Move, Run, Target, parts_of, resample
-from nsmc_lib.samplers.ans_smc import climb
+from nsmc_lib.samplers import Move, Run, Target, parts_of
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep
 from nsmc_lib.samplers.ns_smc import follow_levels
 
@@ -35,13 +33,13 @@ def smc_variants(
     pilot = ans_smc(model, n_particles, **size)  # type: ignore[arg-type]
     assert pilot.schedule is not None
     targets, moves = parts_of(pilot.schedule)[:2]
-    refitting, crossed = (kind(model, n_particles, rng, n_steps) for kind in (Refitting, Crossed))
+    refitting = Refitting(model, n_particles, rng, n_steps)
     runs = (
         pilot,
         ans_smc(model, n_particles, seed=rng, kernel=Borrowed(moves)),
         follow_levels(refitting, list(zip(targets, moves, strict=True))),
         ns_smc(model, pilot.schedule, n_particles, seed=rng),
-        climb(crossed, RandomWalk(), math.exp(-1), lambda _, remaining: remaining <= 1e-5),
+        ans_smc(model, n_particles, seed=rng, n_steps=n_steps, cross_fit=True),
     )
     return _fields(SMC_VARIANTS, runs)
 
@@ -71,24 +69,6 @@ class Refitting(Run):
     ) -> Particles:
         move = RandomWalk().fit(self, particles, weights, target)
         return super().resample_and_move(particles, weights, target, move)
-
-
-class Crossed(Run):
-    """Moves each half of the population with the covariance of the other.
-
-    Resampling keeps the particles in order, so relatives lie together and the halves share few.
-    """
-
-    def resample_and_move(
-        self, particles: Particles, weights: np.ndarray, target: Target, move: Move
-    ) -> Particles:
-        ancestors = resample(weights, self.n, self.resampling, self.stream)
-        halves, ends = np.array_split(ancestors, 2), []
-        for own, other in zip(halves, halves[::-1], strict=True):
-            others = particles.take(np.unique(other))
-            (proposal,) = RandomWalk().fit(self, others, np.ones(others.n), target).proposals
-            ends.append(self.moved(particles, proposal, target, self.n_steps, own))
-        return join(ends)
 
 
 class Borrowed:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from nsmc_lib.samplers.metropolis import CustomStep, Move, judge
 from nsmc_lib.samplers.run import CustomKernel, Run
 from nsmc_lib.samplers.targets import Target
 
-Tune = Callable[[np.ndarray, np.ndarray], Mapping[str, Any]]
+Tune = Callable[..., Mapping[str, Any]]
 
 
 class InvalidMove(ValueError):
@@ -36,7 +37,14 @@ class Metropolis(CustomKernel):
     tune : callable, optional
         `tune(x, weights)` returns the dict `tuned`. An adaptive run calls it before each move, with
         weights that sum to 1 and describe the next target. NS calls it every N iterations. The
-        schedule keeps each answer, and a fixed run replays those.
+        schedule keeps each answer, and a fixed run replays those. `tune` also gets any of these
+        that it names, unless you have given it a value other than None:
+
+        - `log_likelihoods`: at x.
+        - `target`: the next target, as described for `Transition`.
+        - `rng`: the run's generator.
+        - `evaluate`: a function from rows of points to their log L, whose calls the run counts.
+          Outside the prior's support it gives -inf, with no call.
 
     Examples
     --------
@@ -55,7 +63,7 @@ class Metropolis(CustomKernel):
         _require_functions("propose(rng, x)", self.propose, self.tune)
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        tuned = _tuned(self.tune, particles, weights)
+        tuned = _tuned(self.tune, run, particles, weights, target)
         return Move((MetropolisStep(self.propose, tuned),), run.n_steps)
 
 
@@ -71,6 +79,8 @@ class Transition(CustomKernel):
         leave `prior(x) * exp(target.log_factor(log L(x)))` invariant, which `check_kernel` tests.
         For a threshold, `log_factor` is 0 above it, -inf below, and at it the log of the share of
         ties that is kept. For an inverse temperature, it is that times log L.
+        `target.threshold` (on log L) and `target.inverse_temperature` give the number itself, and
+        the one that does not apply is None.
     tune : callable, optional
         As for `Metropolis`.
 
@@ -97,7 +107,7 @@ class Transition(CustomKernel):
         _require_functions("move(rng, x, log_likelihoods, target)", self.move, self.tune)
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        tuned = _tuned(self.tune, particles, weights)
+        tuned = _tuned(self.tune, run, particles, weights, target)
         return Move((TransitionStep(self.move, tuned),), run.n_steps)
 
 
@@ -185,16 +195,41 @@ def _require_functions(form: str, function: Any, tune: Any) -> None:
         )
 
 
-def _tuned(tune: Tune | None, particles: Particles, weights: np.ndarray) -> dict[str, Any]:
+def _tuned(
+    tune: Tune | None, run: Run, particles: Particles, weights: np.ndarray, target: Target
+) -> dict[str, Any]:
     if tune is None:
         return {}
-    tuned = tune(particles.x.T.copy(), weights / weights.sum())
+
+    def evaluate(x: Any) -> np.ndarray:
+        demand = "evaluate takes points as rows"
+        x = _array(x, (*np.shape(x)[:1], run.space.ndim), demand).T
+        values, inside = np.full(x.shape[1], -np.inf), run.space.log_prior(x) > -np.inf
+        values[inside] = run.space.log_likelihood(x[:, inside])
+        run.n_evaluations += int(inside.sum())
+        return values
+
+    wanted, known = _unset_arguments(tune), particles.log_likelihood
+    if "log_likelihoods" in wanted and np.isnan(known[0]):  # `replay` leaves its draws unevaluated
+        known[:] = evaluate(particles.x.T)
+    offered = dict(log_likelihoods=known.copy(), target=target, rng=run.rng, evaluate=evaluate)
+    extras = {name: value for name, value in offered.items() if name in wanted}
+    tuned = tune(particles.x.T.copy(), weights / weights.sum(), **extras)
     if not (isinstance(tuned, Mapping) and all(isinstance(name, str) for name in tuned)):
         raise ValueError(
             f"tune must return a dict of keyword arguments, such as {{'scale': 0.5}}, "
             f"not {_described(tuned)}"
         )
     return copy.deepcopy(dict(tuned))  # a tuner may go on to change what it returned
+
+
+def _unset_arguments(tune: Tune) -> list[str]:
+    """After x and weights. One with a value is the reader's own, such as a `target` acceptance."""
+    try:
+        arguments = list(inspect.signature(tune).parameters.values())[2:]
+    except ValueError:  # it is written in C
+        return []
+    return [each.name for each in arguments if each.default is None or each.default is each.empty]
 
 
 def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:

@@ -39,6 +39,10 @@ class Independence:
 
 
 class MixtureDraw(Mixture):
+    @property
+    def n_fitted(self) -> float:
+        return self.roots.size / 2
+
     def walk(self, scale: float) -> GaussianStep:
         """A random walk with scale^2 / d times the average covariance of the clusters."""
         shares = self.shares[:-1] / self.shares[:-1].sum()

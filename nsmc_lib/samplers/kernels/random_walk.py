@@ -50,6 +50,10 @@ class GaussianStep(NamedTuple):
     scale: float
     mean: np.ndarray
 
+    @property
+    def n_fitted(self) -> float:
+        return self.root.size / 2
+
     @compiled
     def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
         y = work.candidates.x

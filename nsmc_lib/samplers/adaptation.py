@@ -1,0 +1,118 @@
+"""The bias of a kernel that is fitted to the particles that it moves: its size, and its cure.
+
+A covariance of d parameters that is fitted to m particles owes a share d / m of its extent, in any
+one particle's direction, to that very particle. That share is the particle's *leverage*. Its move
+then depends on its start, and misses invariance by about as much. The error fades as the chain
+forgets the start. So a level biases log Z by about the leverage, times the correlation between the
+chains' starts and ends. For a fit of k numbers in general, we take the leverage to be 2 k / (d m).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.compiled import Particles, join, vectorised
+from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.metropolis import CustomStep, Move
+from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.targets import Target
+
+# As a half's leverage nears 1 its covariance becomes singular, and the halves are then no cure.
+MOST_FOR_HALVES = 0.8
+
+
+class AdaptiveRun(Run):
+    """A run whose kernel is fitted to its own particles, or each half's to the other half."""
+
+    def __init__(
+        self, *settings: Any, kernel: Kernel | None, cross_fit: bool, history: bool
+    ) -> None:
+        super().__init__(*settings, in_parameters=is_custom(kernel), history=history)
+        self.kernel, self._cross_fit = kernel or RandomWalk(), checks.flag("cross_fit", cross_fit)
+        self.start_full(self.n_steps)
+
+    def descendants(
+        self,
+        particles: Particles,
+        weights: np.ndarray,
+        starts: np.ndarray,
+        target: Target,
+        move: Move,
+    ) -> tuple[Particles, np.ndarray]:
+        if self.moves and move.proposals is self.moves[-1].proposals:  # the kernel fits nothing
+            return super().descendants(particles, weights, starts, target, move)
+        if cut := self._cross_fit and _middle(weights):
+            ends, ancestors = self._by_halves(particles, weights, starts, target, cut)
+        else:
+            ends, ancestors = super().descendants(particles, weights, starts, target, move)
+        if leverage := self._leverage(move, weights) * (2 if cut else 1):
+            is_cured = cut and leverage < MOST_FOR_HALVES
+            memory = 0 if is_cured else _correlation(particles.x, ancestors, ends.x)
+            self.fitting_biases[len(self.moves)] = leverage * memory
+        return ends, ancestors
+
+    def _by_halves(
+        self,
+        particles: Particles,
+        weights: np.ndarray,
+        starts: np.ndarray,
+        target: Target,
+        cut: int,
+    ) -> tuple[Particles, np.ndarray]:
+        """Populations are kept in their ancestors' order, so the halves share few relatives."""
+        parts, is_first = [], np.arange(weights.size) < cut
+        for own in is_first, ~is_first:
+            if (own_starts := starts[own[starts]]).size:
+                (others,) = (~own).nonzero()
+                move = self.kernel.fit(self, particles.take(others), weights[others], target)
+                parts.append(super().descendants(particles, weights, own_starts, target, move))
+        ends, ancestors = zip(*parts, strict=True)
+        order = np.argsort(all_ancestors := np.concatenate(ancestors), kind="stable")
+        return join(list(ends)).take(order), all_ancestors[order]
+
+    def _leverage(self, move: Move, weights: np.ndarray) -> float:
+        d, n_fitted = self.space.ndim, 0.0
+        for step in move.proposals:
+            if isinstance(step, CustomStep):
+                before = self.moves[-1].proposals[0].tuned if self.moves else step.tuned
+                n_fitted += _n_retuned(before, step.tuned, most=d * d / 2)
+            else:
+                n_fitted += getattr(step, "n_fitted", 0)
+        if not n_fitted:
+            return 0.0
+        # A waste-free chain's s states, spread as by a random walk, count as root s particles.
+        n_effective = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
+        return 2 * n_fitted / (d * n_effective)
+
+
+def _middle(weights: np.ndarray) -> int:
+    """The place that divides the weight most evenly, or 0 if one particle has it all."""
+    before = weights.cumsum()
+    balance = before * (before[-1] - before)
+    return int(balance.argmax()) + 1 if balance.max() > 0 else 0
+
+
+def _n_retuned(before: dict[str, Any], now: dict[str, Any], most: float) -> float:
+    """The numbers in what changed. An object, or a pool of particles, counts as a covariance."""
+    try:
+        changed = [
+            new for name, new in now.items() if not np.array_equal(new, before.get(name, ()))
+        ]
+        return min(sum(np.asarray(each, dtype=float).size for each in changed), most)
+    except (TypeError, ValueError):
+        return most
+
+
+@vectorised
+def _correlation(x: np.ndarray, ancestors: np.ndarray, ends: np.ndarray) -> float:
+    """Between the chains' starts and their ends, as a mean over the coordinates."""
+    total, n = 0.0, ancestors.size
+    for j in range(len(x)):
+        a = b = aa = ab = bb = 0.0
+        for i in range(n):
+            start, end = x[j, ancestors[i]] - ends[j, 0], ends[j, i] - ends[j, 0]
+            a, b, aa, ab, bb = a + start, b + end, aa + start**2, ab + start * end, bb + end**2
+        spread = np.sqrt((aa - a * a / n) * (bb - b * b / n))
+        total += (ab - a * b / n) / spread if spread > 0 else 0.0
+    return total / len(x)
