@@ -82,6 +82,39 @@ def test_halves_that_are_too_small_for_a_covariance_are_warned_of():
     assert is_warned(nsmc.ans_smc(MODEL, 80, seed=1, epsilon=0.3, cross_fit=True))
 
 
+def test_an_independence_proposal_of_ones_own_is_warned_of_and_the_halves_are_not():
+    def fit(x, weights):
+        return {"mean": weights @ x, "root": covariance(x, weights)["root"] / 0.6}
+
+    def draw(rng, x, mean, root):
+        z, u = rng.standard_normal(x.shape), np.linalg.solve(root, (x - mean).T).T
+        return mean + z @ root.T, (np.vecdot(z, z) - np.vecdot(u, u)) / 2
+
+    (model, truth), kernel = normal_model(10, 0.3), nsmc.Metropolis(draw, fit)
+    options = {"n_particles": 200, "n_steps": 10, "epsilon": 0.1}
+    runs = replicate(lambda rng: nsmc.ans_smc(model, seed=rng, kernel=kernel, **options), 12)
+    with pytest.raises(Rejected):
+        assert_mean([run.log_evidence for run in runs], truth)
+    assert sum(map(is_warned, runs)) >= 9
+    cured = nsmc.ans_smc(model, seed=1, kernel=nsmc.Independence(), cross_fit=True, **options)
+    assert not is_warned(cured)
+
+
+@pytest.mark.parametrize(
+    ("pilot", "fixed"), [(nsmc.ans_smc, nsmc.ns_smc), (nsmc.ata_smc, nsmc.ta_smc)]
+)
+def test_a_fixed_run_with_its_pilots_seed_says_so(pilot, fixed):
+    model = normal_model(2)[0]
+    first = pilot(model, 100, seed=1)
+    same, other = (fixed(model, first.schedule, 100, seed=seed) for seed in (1, 2))
+    assert ["pilot's seed" in str(run) for run in (first, same, other)] == [False, True, False]
+
+
+@pytest.mark.parametrize("sampler", [nsmc.ans_smc, nsmc.ata_smc])
+def test_a_likelihood_too_mild_for_the_kernel_to_matter_is_left_in_peace(sampler):
+    assert not is_warned(sampler(normal_model(20, 10)[0], 200, seed=1))
+
+
 def test_halves_cope_with_a_single_survivor():
     kernel = nsmc.CoordinateWalk(0.5)
     run = nsmc.ans_smc(normal_model(1)[0], 2, seed=1, kernel=kernel, cross_fit=True, epsilon=0.1)

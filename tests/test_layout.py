@@ -89,7 +89,7 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
     }
     assert reaches == {
         ("nsmc_lib.model.model", "_spaces"),
-        ("nsmc_lib.samplers.result", "_parts"),
+        *(("nsmc_lib.samplers.result", name) for name in ("_parts", "_pilot_mark")),
         *(("nsmc_lib.evidence.estimate", n) for n in ("_families", "_design", "_design_numbers")),
         ("nsmc_lib.harness.page", "_repr_markdown_"),  # IPython's protocol
         ("nsmc_lib.system.pool", "_exit"),  # os._exit

@@ -175,6 +175,12 @@ def test_an_argument_with_a_value_stays_the_readers_own():
     assert nsmc.ans_smc(NORMAL, 20, seed=1, kernel=kernel).schedule.tuned[0] == {"scale": 1.234}
 
 
+def test_a_misnamed_argument_of_tune_is_told_the_names():
+    with pytest.raises(ValueError, match="log_likelihoods, target, rng, evaluate: not .'log_l'"):
+        nsmc.ans_smc(NORMAL, 20, seed=1, kernel=nsmc.Metropolis(walk, lambda x, w, log_l: {}))
+    nsmc.ans_smc(NORMAL, 20, seed=1, kernel=nsmc.Metropolis(walk, lambda x, w, *a, b=None, **k: {}))
+
+
 def test_a_fixed_run_tunes_on_real_likelihoods_and_evaluate_spares_points_outside_the_prior():
     model = nsmc.Model(lambda x: np.log(x[:, 0]), stats.uniform(), vectorized=True)
 

@@ -158,8 +158,7 @@ def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
     is_number = isinstance(target_error, numbers.Real) and not isinstance(target_error, bool)
     if target_error is not None and not (is_number and 1e-100 < target_error < 1e100):
         raise ValueError(f"target_error must be a positive number, not {target_error!r}")
-    target_error = DEFAULT_ERROR if budget is None and target_error is None else target_error
-    target_error = None if target_error is None else float(target_error)
+    target_error = float(target_error) if target_error else None if budget else DEFAULT_ERROR
     budget = None if budget is None else checks.count("budget", budget, 1)
     check_cost(min(budget or math.inf, target_error**-2 if target_error else math.inf))
     return target_error, budget

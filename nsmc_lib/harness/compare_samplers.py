@@ -69,10 +69,12 @@ def compare_samplers(
     methods : list
         Those to run. Leaving one out does not change the others. For one of your own, give
         `(name, function)`. `function(model, n_particles, seed)` returns anything with
-        `log_evidence` and `n_evaluations`, which should include any pilot's. `seed` is an int. For
-        several runs, make one `numpy.random.default_rng(seed)` and pass that to each.
+        `log_evidence` and `n_evaluations`, which should include any pilot's, and perhaps
+        `warnings`. `seed` is an int. For several runs, make one `numpy.random.default_rng(seed)`
+        and pass that to each.
     options : dict, optional
         More arguments for "NS", "ANS-SMC" or "ATA-SMC", as in `{"ATA-SMC": {"alpha": 0.9}}`.
+        NS-SMC and TA-SMC take those of their pilots.
     evaluations : int, optional
         The likelihood calls of one run, its pilot's included. Each method's N is then chosen by
         trial runs, which start from `n_particles`. The table's `attrs["n_particles"]` has the
@@ -175,6 +177,8 @@ def _methods(methods: Any) -> tuple[list[str], dict[str, Callable[..., Any]]]:
     def is_readers(each: Any) -> bool:
         return isinstance(each, tuple | list) and len(each) == 2 and callable(each[1])
 
+    if isinstance(methods, Mapping) and all(map(callable, methods.values())):
+        methods = list(methods.items())
     is_many = np.iterable(methods) and not (isinstance(methods, str) or is_readers(methods))
     if not (methods := list(methods) if is_many else [methods]):
         raise ValueError(f"methods must name one or more of {', '.join(METHODS)}")

@@ -18,8 +18,8 @@ from nsmc_lib.samplers.metropolis import CustomStep, Move
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Target
 
-# As a half's leverage nears 1 its covariance becomes singular, and the halves are then no cure.
-MOST_FOR_HALVES = 0.8
+# A half's covariance is singular with d distinct survivors, and no cure until it has this times d.
+SURVIVORS_A_NUMBER = 1.25
 
 
 class AdaptiveRun(Run):
@@ -31,6 +31,7 @@ class AdaptiveRun(Run):
         super().__init__(*settings, in_parameters=is_custom(kernel), history=history)
         self.kernel, self._cross_fit = kernel or RandomWalk(), checks.flag("cross_fit", cross_fit)
         self.start_full(self.n_steps)
+        self.pilot_mark = self.mark
 
     def descendants(
         self,
@@ -42,14 +43,22 @@ class AdaptiveRun(Run):
     ) -> tuple[Particles, np.ndarray]:
         if self.moves and move.proposals is self.moves[-1].proposals:  # the kernel fits nothing
             return super().descendants(particles, weights, starts, target, move)
+        accepted_before = self.n_accepted
         if cut := self._cross_fit and _middle(weights):
             ends, ancestors = self._by_halves(particles, weights, starts, target, cut)
         else:
             ends, ancestors = super().descendants(particles, weights, starts, target, move)
-        if leverage := self._leverage(move, weights) * (2 if cut else 1):
-            is_cured = cut and leverage < MOST_FOR_HALVES
-            memory = 0 if is_cured else _correlation(particles.x, ancestors, ends.x)
-            self.fitting_biases[len(self.moves)] = leverage * memory
+        per_coordinate = 2 * self._n_fitted(move) / self.space.ndim
+        if per_coordinate and not (cut and _can_halve(particles.x, weights, cut, per_coordinate)):
+            # A waste-free chain's s states, spread as by a random walk, count as root s particles.
+            m = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
+            memory = _correlation(particles.x, ancestors, ends.x)
+            if self.has_own_hastings_ratio:
+                # A fitted density may be too thin where no chain starts, which no correlation
+                # shows. In trials on normal models, that took d times as many steps to fade.
+                rate = (self.n_accepted - accepted_before) / (starts.size * move.n_steps)
+                memory = max(memory, (1 - rate) ** (move.n_steps / self.space.ndim))
+            self.fitting_biases[len(self.moves)] = per_coordinate / (m / 2 if cut else m) * memory
         return ends, ancestors
 
     def _by_halves(
@@ -71,19 +80,18 @@ class AdaptiveRun(Run):
         order = np.argsort(all_ancestors := np.concatenate(ancestors), kind="stable")
         return join(list(ends)).take(order), all_ancestors[order]
 
-    def _leverage(self, move: Move, weights: np.ndarray) -> float:
-        d, n_fitted = self.space.ndim, 0.0
-        for step in move.proposals:
-            if isinstance(step, CustomStep):
-                before = self.moves[-1].proposals[0].tuned if self.moves else step.tuned
-                n_fitted += _n_retuned(before, step.tuned, most=d * d / 2)
-            else:
-                n_fitted += getattr(step, "n_fitted", 0)
-        if not n_fitted:
-            return 0.0
-        # A waste-free chain's s states, spread as by a random walk, count as root s particles.
-        n_effective = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
-        return 2 * n_fitted / (d * n_effective)
+    def _n_fitted(self, move: Move) -> float:
+        if isinstance(step := move.proposals[0], CustomStep):
+            before = self.moves[-1].proposals[0].tuned if self.moves else step.tuned
+            return _n_retuned(before, step.tuned, most=self.space.ndim**2 / 2)
+        return sum(getattr(each, "n_fitted", 0) for each in move.proposals)
+
+
+def _can_halve(x: np.ndarray, weights: np.ndarray, cut: int, per_coordinate: float) -> bool:
+    """Whether each half has enough distinct survivors for its fit not to be singular."""
+    labels = np.cos(np.arange(len(x))) @ x  # equal only for copies
+    halves = (np.unique(labels[half][weights[half] > 0]) for half in (slice(cut), slice(cut, None)))
+    return min(half.size for half in halves) > SURVIVORS_A_NUMBER * min(per_coordinate, len(x))
 
 
 def _middle(weights: np.ndarray) -> int:

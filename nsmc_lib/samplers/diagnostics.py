@@ -34,6 +34,7 @@ class Diagnostics:
     is_adaptive: bool
     n_levels_missed: int = 0  # by a run that died out
     fitting_biases: dict[int, float] | None = None  # by level, as `adaptation` predicts them
+    repeats_its_pilot: bool = False
 
     __setstate__ = _moved.set_state
 
@@ -85,24 +86,30 @@ class Diagnostics:
         return tuple(filter(None, found))
 
     def fitting_bias(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
-        """The rough size of the bias in log Z. A threshold's affects only what lies above it."""
-        return sum(
-            bias
-            * (1 if self.thresholds is None else weights @ (log_likelihoods > self.thresholds[t]))
-            for t, bias in (self.fitting_biases or {}).items()
-        )
+        """The rough size of the bias in log Z: each level's, times the share of Z that it sways."""
+
+        def swayed(level: int) -> float:
+            if self.thresholds is None:
+                return level + 1 < self.n_steps.size  # the last move comes after Z is known
+            above = log_likelihoods > self.thresholds[level]
+            return weights[above] @ -np.expm1(self.thresholds[level] - log_likelihoods[above])
+
+        return sum(bias * swayed(level) for level, bias in (self.fitting_biases or {}).items())
 
     def _biased_by_fitting(
         self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
     ) -> str | None:
+        if self.repeats_its_pilot:
+            return "This run has its pilot's seed, so it repeats the pilot's bias. Use another."
         bias = self.fitting_bias(weights, log_likelihoods)
         if not bias > MOST_FITTING_BIAS * np.fmin(error, 1):  # the widest bar, if there is none
             return None
         fixed = "ta_smc" if self.thresholds is None else "ns_smc"
         return (
             f"Adaptation has probably biased log Z, by something like {bias:.2g}, which the error "
-            "leaves out: the kernel was fitted to too few particles. Use more particles, fit each "
-            f"half to the other with cross_fit=True, or report {fixed} on this run's schedule."
+            f"leaves out: the kernel was fitted to too few particles. Report {fixed} on this run's "
+            "schedule, or use more particles. With cross_fit=True, which fits each of two halves "
+            "to the other, each half needs only more distinct survivors than there are parameters."
         )
 
     def _died_out(self) -> str | None:

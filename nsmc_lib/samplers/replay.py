@@ -10,7 +10,7 @@ from nsmc_lib.compiled import Particles
 from nsmc_lib.model import Model, SamplingSpace, columns_from, space_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import CustomStep, Move
-from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of
+from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of, pilot_mark_of
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
@@ -47,7 +47,7 @@ def replay(
     checks.population(max(sizes), space_of(model).ndim, 1)
     options = {"in_parameters": in_parameters, "history": history}
     run = Run(model, sizes[0], seed, None, resampling, waste_free, **options)
-    run.later_sizes = sizes[1:]
+    run.later_sizes, run.pilot_mark = sizes[1:], pilot_mark_of(schedule)
 
     moves: Sequence[Move] = parts.moves
     if kernel is not None:

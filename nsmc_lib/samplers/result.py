@@ -47,6 +47,7 @@ class Schedule:
     """
 
     _parts: ScheduleParts
+    _pilot_mark: tuple[int, int] | None = None  # as `Run.mark`
 
     __setstate__ = _moved.set_state
 
@@ -71,6 +72,10 @@ class Schedule:
 def parts_of(schedule: Schedule | None) -> ScheduleParts:
     assert schedule is not None, "every sampler but NS returns a schedule"
     return schedule._parts
+
+
+def pilot_mark_of(schedule: Any) -> tuple[int, int] | None:
+    return schedule._pilot_mark if isinstance(schedule, Schedule) else None
 
 
 class Population(NamedTuple):

@@ -50,6 +50,8 @@ class Run:
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
+        self.mark = self.stream.state.item(0), self.n  # two runs with one mark draw alike
+        self.pilot_mark: tuple[int, int] | None = None
         default_steps = max(10, 2 * model.ndim)
         self.n_steps = default_steps if n_steps is None else checks.count("n_steps", n_steps, 1)
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
@@ -62,6 +64,7 @@ class Run:
         self.moves: list[Move] = []
         self.acceptance_rates: list[float] = []
         self.fitting_biases: dict[int, float] = {}  # by level, as `adaptation` predicts them
+        self.has_own_hastings_ratio: Any = False  # in the latest move, by a reader's proposal
         self._model = model
         self._n_chains: list[int] = []
         self._kept: list[tuple] | None = [] if checks.flag("history", history) else None
@@ -147,6 +150,7 @@ class Run:
             ends = particles.take(chosen)
             work = workspace(*ends.x.shape)
             spent, accepted = advance(self._step, density, target, ends, n_steps, work, self.stream)
+            self.has_own_hastings_ratio = isinstance(proposal, CustomStep) and work.log_ratio.any()
         self.n_evaluations += spent
         self.n_accepted += accepted
         return ends
@@ -159,7 +163,8 @@ class Run:
 
     def schedule(self) -> Schedule:
         settings = self.resampling, self.waste_free, self.oversampling
-        return Schedule(ScheduleParts(tuple(self.targets), tuple(self.moves), *settings))
+        parts = ScheduleParts(tuple(self.targets), tuple(self.moves), *settings)
+        return Schedule(parts, self.pilot_mark)
 
     def diagnostics(
         self,
@@ -174,12 +179,11 @@ class Run:
         is_multinomial = self.resampling == "multinomial"
         tree = FamilyTree(generations, shares, n_draws, self._n_chains, is_multinomial)
         levels = [target.level for target in self.targets if isinstance(target, Constraint)]
-        n_steps = [move.n_steps for move in self.moves]
+        n_steps = np.array([move.n_steps for move in self.moves])
         rates = np.array(self.acceptance_rates)
         thresholds = np.array(levels) if levels else None
-        return Diagnostics(
-            tree, np.array(n_steps), rates, thresholds, is_adaptive, n_missed, self.fitting_biases
-        )
+        adapting = self.fitting_biases, self.mark == self.pilot_mark and not is_adaptive
+        return Diagnostics(tree, n_steps, rates, thresholds, is_adaptive, n_missed, *adapting)
 
     def history(self, prior: Target, log_totals: Sequence[float]) -> tuple[Population, ...] | None:
         """If it was kept. `log_totals` has the log of each target's estimated integral."""

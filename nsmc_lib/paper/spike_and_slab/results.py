@@ -43,7 +43,7 @@ def summarise(runs: pd.DataFrame, truth: float) -> pd.DataFrame:
         )
     table = pd.DataFrame(rows).sort_values("sampler", kind="stable", ignore_index=True)
     lowest = table.groupby(["sampler", "n_particles"])["log_mse"].transform("min")
-    table.insert(9, "lowest_mse", table.pop("log_mse") == lowest)
+    table.insert(table.columns.get_loc("biased") + 1, "lowest_mse", table.pop("log_mse") == lowest)
     return table
 
 

@@ -202,8 +202,7 @@ def _tuned(
         return {}
 
     def evaluate(x: Any) -> np.ndarray:
-        demand = "evaluate takes points as rows"
-        x = _array(x, (*np.shape(x)[:1], run.space.ndim), demand).T
+        x = _array(x, (len(np.atleast_2d(x)), run.space.ndim), "evaluate takes points as rows").T
         values, inside = np.full(x.shape[1], -np.inf), run.space.log_prior(x) > -np.inf
         values[inside] = run.space.log_likelihood(x[:, inside])
         run.n_evaluations += int(inside.sum())
@@ -213,6 +212,8 @@ def _tuned(
     if "log_likelihoods" in wanted and np.isnan(known[0]):  # `replay` leaves its draws unevaluated
         known[:] = evaluate(particles.x.T)
     offered = dict(log_likelihoods=known.copy(), target=target, rng=run.rng, evaluate=evaluate)
+    if unknown := [name for name in wanted if name not in offered and wanted[name]]:
+        raise ValueError(f"After x and weights, tune may take {', '.join(offered)}: not {unknown}")
     extras = {name: value for name, value in offered.items() if name in wanted}
     tuned = tune(particles.x.T.copy(), weights / weights.sum(), **extras)
     if not (isinstance(tuned, Mapping) and all(isinstance(name, str) for name in tuned)):
@@ -223,13 +224,19 @@ def _tuned(
     return copy.deepcopy(dict(tuned))  # a tuner may go on to change what it returned
 
 
-def _unset_arguments(tune: Tune) -> list[str]:
-    """After x and weights. One with a value is the reader's own, such as a `target` acceptance."""
+def _unset_arguments(tune: Tune) -> dict[str, bool]:
+    """Those after x and weights, and whether each is required.
+
+    One with a value is the reader's own, such as a `target` rate of acceptance.
+    """
     try:
         arguments = list(inspect.signature(tune).parameters.values())[2:]
     except ValueError:  # it is written in C
-        return []
-    return [each.name for each in arguments if each.default is None or each.default is each.empty]
+        return {}
+    named = (each for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
+    return {
+        a.name: a.default is a.empty for a in named if a.default is None or a.default is a.empty
+    }
 
 
 def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
