@@ -146,6 +146,8 @@ def pickles(folder):
         kernels["own"] = nsmc.Metropolis(walk, tune)
     results = {name: nsmc.ans_smc(model, 100, seed=1, kernel=k) for name, k in kernels.items()}
     results["tempered"] = nsmc.ata_smc(model, 100, seed=1)
+    if hasattr(nsmc.Result, "history"):
+        results["history"] = nsmc.ans_smc(model, 100, seed=1, history=True, cross_fit=True)
     objects = {f"Schedule/{name}": result.schedule for name, result in results.items()}
     results["NS"] = nsmc.nested_sampling(model, 50, seed=1)
     objects |= {f"Result/{name}": result for name, result in results.items()}

@@ -86,6 +86,8 @@ def test_a_pickled_result_is_whole(name):
     assert math.isnan(result.log_evidence_error) == name.startswith("3824bc6")  # which had none
     for attribute in dir(result):
         getattr(result, attribute)
+    assert (result.history is not None) == name.endswith("history")
+    assert all(each.x.shape == (100, 2) and each.target.threshold for each in result.history or ())
 
 
 @each("Schedule")
