@@ -29,6 +29,7 @@ def test_tempering_on_three_factors_agrees_with_a_generic_processor():
     np.testing.assert_allclose(log_evidences(), generic, rtol=0, atol=TOLERANCE)
 
 
+@pytest.mark.slow
 def test_a_planted_difference_changes_the_run_only_without_the_rounding(monkeypatch):
     """The control, which works on any processor, even one that is itself generic.
 

@@ -87,6 +87,7 @@ def test_a_peak_narrower_than_a_float_is_not_trusted(sampler):
         sampler(_model(lambda x: -0.5 * ((x[:, 0] - 0.5) / 1e-18) ** 2, ndim=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NS", "ANS-SMC"])
 def test_infinite_evidence_does_not_converge(name):
     with pytest.raises(nsmc.ConvergenceError, match="did not converge"):

@@ -64,6 +64,7 @@ def test_every_link_and_picture_leads_to_a_file_and_an_anchor_in_the_book(site, 
     assert anchors > 70  # the map alone has that many
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebooks_page_offers_it_and_the_project_and_says_how_to_run_it(
     notebook, site, articles
@@ -76,6 +77,7 @@ def test_a_notebooks_page_offers_it_and_the_project_and_says_how_to_run_it(
     assert "make lab" in " ".join(box.text.split())
 
 
+@pytest.mark.slow
 def test_each_link_to_a_file_of_results_downloads_that_file(site, articles):
     """Whether it is in a page, a Markdown cell or an output, and also if the file is Markdown."""
     link = re.compile(r"(?<!!)\[[^]]*\]\((?:\.\./figures/)?(\w+\.(?:csv|md|tex|pdf|png))\)")
@@ -100,6 +102,7 @@ def test_every_picture_has_alt_text_in_words(articles):
     assert not poor, "\n".join(map(str, poor))
 
 
+@pytest.mark.slow
 def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles):
     tables = articles[site / "figures/README.html"].select("table.results")
     labels = [[cell.text.strip() for cell in table.select("th.row-label")] for table in tables]
@@ -121,6 +124,7 @@ def test_jupyterlab_can_follow_each_link_to_a_section_from_or_to_a_notebook():
     assert sorted((a.name, b.name, name) for a, b, name in links if name not in names[b]) == []
 
 
+@pytest.mark.slow
 def test_the_map_leads_to_each_passage_and_to_the_files_of_each_result(site, articles):
     page, checked = site / "docs/paper-map.html", 0
     for row in articles[page].select("tbody tr"):
@@ -138,6 +142,7 @@ def test_the_map_leads_to_each_passage_and_to_the_files_of_each_result(site, art
     assert checked > 70
 
 
+@pytest.mark.slow
 def test_the_archive_is_the_project_and_can_make_itself_again_without_git(site, tmp_path):
     with zipfile.ZipFile(site / "nsmc-lib.zip") as archive:
         archive.extractall(tmp_path)
@@ -160,6 +165,7 @@ def test_the_archive_is_the_project_and_can_make_itself_again_without_git(site, 
     assert ARCHIVE["project_files"](copy) == names, "docs/archive.py needs a pattern for a file"
 
 
+@pytest.mark.slow
 def test_no_page_or_file_of_the_archive_names_this_machines_folders(site, articles):
     with zipfile.ZipFile(site / "nsmc-lib.zip") as archive:
         files = {name: archive.read(name) for name in archive.namelist()}

@@ -91,6 +91,7 @@ def assert_resumes(path, calls_before):
     assert calls_before + likelihood.calls <= 1.04 * expected.n_evaluations + CHECKS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_run_that_is_stopped_resumes_exactly(stage, tmp_path, capsys):
     interrupted(Counted(), middle(stage), tmp_path / "run")
@@ -140,6 +141,7 @@ def test_a_run_whose_points_differ_repeats_only_its_stage_and_says_so(
     assert likelihood.calls < estimate.n_evaluations - start and capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_a_killed_run_with_a_torn_end_resumes(tmp_path):
     path = tmp_path / "run"
     with pytest.raises(subprocess.CalledProcessError):
@@ -284,6 +286,7 @@ def test_a_file_that_cannot_be_replaced_does_not_end_the_run(partial, monkeypatc
     assert_resumes(partial, 21_000)
 
 
+@pytest.mark.slow
 def test_the_writes_grow_more_slowly_than_the_calls(tmp_path, monkeypatch):
     sizes, write = [], checkpoint.write_atomically
     monkeypatch.setattr(

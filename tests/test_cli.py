@@ -89,6 +89,7 @@ def survivors(path):
     return [p for p in processes if p.pid in pids and p.info["status"] != psutil.STATUS_ZOMBIE]
 
 
+@pytest.mark.slow
 def test_a_whole_rebuild(collection, tmp_path, monkeypatch, capsys):
     other = tmp_path / "jupyter" / "kernels" / "python3"
     other.mkdir(parents=True)

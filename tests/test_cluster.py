@@ -81,6 +81,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(
         np.testing.assert_equal(remote.result(timeout=300)[0].columns, local.columns)
 
 
+@pytest.mark.slow
 def test_no_workers_and_then_one_with_other_code_are_refused(dask, address, tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "TIMEOUT_SECONDS", 2)
     with pytest.raises(cluster.ClusterError, match="has no workers"), cluster.connect(address):

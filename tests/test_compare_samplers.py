@@ -21,6 +21,7 @@ def shifted(by):
     return nsmc.Model(lambda x: model.log_likelihood(x) + by, prior, vectorized=True)
 
 
+@pytest.mark.slow
 def test_it_marks_the_known_bias_of_ns_and_spares_the_unbiased_methods():
     model = bump()
     settings = {"kernel": nsmc.CoordinateWalk(0.3), "log_evidence": np.log(model.evidence())}
@@ -45,6 +46,7 @@ def test_the_size_of_log_z_does_not_matter(shift):
     pd.testing.assert_frame_equal(found, table(0), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_neither_workers_nor_the_choice_of_methods_changes_a_row():
     model = shifted(0)
     whole = nsmc.compare_samplers(model, 12, 4, n_steps=2)
@@ -74,6 +76,7 @@ def prior_draws(model, n, seed, overhead=0):
     return SimpleNamespace(log_evidence=np.log(np.exp(log_l).mean()), n_evaluations=n + overhead)
 
 
+@pytest.mark.slow
 def test_every_method_is_sized_to_the_same_cost_with_its_pilot():
     mine = [
         ("50% mine", prior_draws),

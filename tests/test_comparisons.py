@@ -62,6 +62,7 @@ def test_the_committed_contest_was_at_equal_calls():
     np.testing.assert_allclose(calls / calls.columns, contest.CALLS_A_FACTOR, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_known_ratios_of_mean_squared_errors(study, monkeypatch):
     spreads = {"NS": 2, "NS*": 1, "ANS-SMC": 0.5, "NS-SMC": 1, "ATA-SMC": 3, "TA-SMC": 3}
 

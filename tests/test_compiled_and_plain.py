@@ -18,6 +18,7 @@ SAMPLERS = {
 MODELS = {"bump": bump, "factors": lambda: FactorAnalysis(1, exchange_rates()[1][:3, :2])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_same_law(sampler, name):

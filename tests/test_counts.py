@@ -77,6 +77,7 @@ def test_the_bulk_has_scipys_own_values(law):
     np.testing.assert_array_equal(values_of(law, z)[:, 0], law.ppf(special.ndtr(z)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 40])
 @pytest.mark.parametrize(
     "family",

@@ -76,6 +76,7 @@ def test_random_walk_follows_live_points_as_they_are_replaced():
     _assert_steps_follow(x, proposal, run.stream)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_nested_sampling_keeps_its_walk_in_scale_without_a_stopping_rule(seed):
     model = nsmc.Model(lambda x: -abs(x[:, 0]), stats.uniform(-1, 2), vectorized=True)

@@ -38,6 +38,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_every_sampler_solves_a_discrete_model(sampler, kernel):
@@ -49,6 +50,7 @@ def test_every_sampler_solves_a_discrete_model(sampler, kernel):
     assert 0 < run.acceptance_rates[0] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_ns_smc_is_unbiased_through_ties(kernel):
     schedule = nsmc.ans_smc(

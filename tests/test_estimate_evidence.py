@@ -49,6 +49,7 @@ def test_every_call_is_counted(options):
     assert nsmc.estimate_evidence(model, seed=1, **options).n_evaluations == sum(calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [0.003, 0.001])
 def test_a_small_target_error_is_met_without_waste(target):
     estimate = nsmc.estimate_evidence(bump(), seed=1, target_error=target)
@@ -85,6 +86,7 @@ def test_progress_gives_the_time_left_once_it_is_known(monkeypatch):
     assert lines[1][1] is None and lines[-1][0].startswith("Importance") and lines[-1][1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_deep_posterior_with_several_peaks_needs_a_wider_search_than_a_plain_one():
     """With this budget about one run in 20 settles on a mode that is 17 too low in log Z."""

@@ -28,6 +28,7 @@ def _expectation(weighting, fill_in):
     return -np.diff(masses) @ levels + fill_in * masses[-1] * rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fill_in", [True, False])
 @pytest.mark.parametrize(("weighting", "other"), [("NS", "NS*"), ("NS*", "NS")])
 def test_mean_is_that_of_its_own_weighting_and_not_the_others(weighting, other, fill_in):

@@ -24,11 +24,13 @@ def test_the_evidence_is_right(name):
     assert_right(*MODELS[name])
 
 
+@pytest.mark.slow
 def test_the_spike_is_found_behind_the_slab():
     model = SpikeAndSlab()
     assert_right(model, np.log(model.evidence()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("log_likelihood", "error", "message"),
     [
@@ -54,6 +56,7 @@ def test_a_likelihood_that_outgrows_an_unbounded_prior_does_not_run_for_ever():
         nsmc.estimate_evidence(batched(lambda x: x**2, NORMAL), seed=1)
 
 
+@pytest.mark.slow
 def test_a_slanted_ridge_narrower_than_a_float_is_not_trusted():
     model = batched(lambda x: log_phi(x[:, 0], x[:, 1], 1e-20), [UNIFORM] * 2)
     with pytest.warns(RuntimeWarning) as caught:

@@ -79,6 +79,7 @@ def test_every_committed_verdict_is_borne_out(path):
         assert "✗" not in table, table
 
 
+@pytest.mark.slow
 def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
     def folded(code):
         fenced = f"```python\n{code}\n```"

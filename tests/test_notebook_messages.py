@@ -41,6 +41,7 @@ def outputs(tmp_path_factory):
     return {name: cell.outputs for name, cell in zip(CELLS, notebook.cells, strict=True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "named"), [("parameter", "repeats"), ("in a worker", "sampler")])
 def test_a_refused_value_shows_its_message_alone(outputs, cell, named):
     error = outputs[cell][-1]

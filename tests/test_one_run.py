@@ -15,6 +15,7 @@ NORMAL, NORMAL_LOG_EVIDENCE = normal_model(2)
 POOR = {"kernel": nsmc.Metropolis(walk), "n_steps": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "levels", "options"),
     [
@@ -47,6 +48,7 @@ def covers(runs, truth, shrink=1.0):
     return stats.binomtest(hits, len(runs), 0.95, alternative="less").pvalue > P_VALUE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampling", ["multinomial", "stratified"])
 @pytest.mark.parametrize("discrete", [False, True])
 def test_two_errors_cover_the_truth_with_a_thousand_particles(discrete, resampling):

@@ -28,6 +28,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "levels", "options"),
     [
@@ -119,6 +120,7 @@ def test_the_history_has_counts_as_counts_and_a_cubes_points_as_they_are():
     assert np.array_equal(x[:, 0], x[:, 0].round()) and set(x[:, 1]) == {2.5} and u.max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sampler", "levels"), [(nsmc.ns_smc, [-3, -1]), (nsmc.ta_smc, [0.4, 1])])
 def test_a_populations_weights_estimate_its_targets_integrals(sampler, levels):
     def run(rng):
@@ -226,6 +228,7 @@ def kalman_log_evidence():
     return special.logsumexp(log_l) - math.log(x.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_nested", [True, False])
 def test_a_noisy_likelihood_gives_the_kalman_filters_evidence(is_nested):
     sampler, levels = (nsmc.ns_smc, [-13, -11]) if is_nested else (nsmc.ta_smc, [0.4, 1])

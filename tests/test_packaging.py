@@ -144,6 +144,7 @@ def test_a_core_install_has_all_that_is_imported_unconditionally():
                 assert names(distributions[package]) & core, f"{path.name} imports {package}"
 
 
+@pytest.mark.slow
 def test_the_wheel_carries_notebooks_and_results_but_no_working_files(tmp_path):
     copy = tmp_path / "a checkout"
     for folder in ("nsmc_lib", "notebooks", "docs"):

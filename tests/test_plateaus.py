@@ -54,6 +54,7 @@ def test_a_constant_likelihood_is_its_own_evidence(sampler, level):
     assert result.log_evidence == pytest.approx(level, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("sampler", [nsmc.ans_smc, nsmc.ata_smc], ids=["ANS-SMC", "ATA-SMC"])
 def test_adaptive_smc_finds_the_evidence(sampler, name):

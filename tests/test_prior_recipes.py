@@ -22,6 +22,7 @@ def recipe(heading):
     return names["prior"]
 
 
+@pytest.mark.slow
 def test_ordered():
     prior, rng = recipe("Ordered"), np.random.default_rng(0)
     ours, exact = prior.transform(rng.random((5000, 7))), np.sort(rng.normal(size=(5000, 7)))
@@ -33,6 +34,7 @@ def test_ordered():
     assert_evidence(lambda x: stats.norm.logpdf(x, y, 0.05).sum(axis=1), prior, truth)
 
 
+@pytest.mark.slow
 def test_conditional():
     def log_likelihood(a, b):
         return -50 * ((a * b) ** 0.6 / (a + b) ** 0.2 - 9) ** 2

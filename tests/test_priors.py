@@ -33,6 +33,7 @@ STANDARD_NORMALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", STANDARD_NORMALS)
 def test_evidence_and_posterior(form):
     model = nsmc.Model(_log_likelihood, STANDARD_NORMALS[form], vectorized=True)

@@ -77,6 +77,7 @@ def test_a_masked_value_is_named_and_the_remedy_works():
     assert abs(estimate.log_evidence + 9.17273) < 4.5 * estimate.log_evidence_error < 0.2
 
 
+@pytest.mark.slow
 def test_the_edge_of_the_cube_is_named_and_the_remedy_works():
     def run(prior):
         return nsmc.estimate_evidence(batched(lambda x: log_phi(x[:, 0], 8, 0.1), prior), seed=1)

@@ -28,6 +28,7 @@ def roughened(name):
     return model, LOG_TWO + shift
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROUGHENED)
 def test_a_rough_likelihood_loses_no_mode(name):
     model, truth = roughened(name)
@@ -35,6 +36,7 @@ def test_a_rough_likelihood_loses_no_mode(name):
     assert abs(estimate.log_evidence - truth) < 4.5 * estimate.log_evidence_error < 0.1
 
 
+@pytest.mark.slow
 def test_with_the_smooth_step_it_does(monkeypatch):
     monkeypatch.setattr(roughness, "measure", lambda *_: roughness.Roughness())
     model, truth = roughened("float32")

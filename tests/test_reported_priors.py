@@ -161,6 +161,7 @@ UNSOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FULL_RANK | LOWER_RANK)
 def test_a_sound_prior_is_accepted_with_its_rank(name):
     model = nsmc.Model(never, (FULL_RANK | LOWER_RANK)[name])
@@ -225,6 +226,7 @@ def test_singular_t():
     assert_evidence(first_near_one, prior, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [SUM_TO_ZERO, frozen(SUM_TO_ZERO)], ids=["SciPy", "Prior"])
 def test_effects_that_sum_to_zero(prior):
     samples = assert_evidence(effects, prior, -3.08681).samples
@@ -265,6 +267,7 @@ def sparse_shares(alpha, is_allowed=np.greater):
     return nsmc.Prior(lambda rng, n: rng.dirichlet([alpha] * 4, n), log_density)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_allowed", [np.greater, np.greater_equal])
 def test_a_few_shares_too_small_for_a_difference_are_left_out(is_allowed):
     counts = np.array([5, 2, 1, 0])

@@ -41,6 +41,7 @@ def test_the_radial_chain_gives_the_very_run_of_nested_sampling(sigmas):
     np.testing.assert_array_equal(fast.acceptance_rates, plain.acceptance_rates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_steps", [1, 5, 20])
 def test_looking_ahead_leaves_a_chains_law_and_cost_alone(n_steps):
     run = Run(FactorAnalysis(1, exchange_rates()[1][:3, :2]), 200, seed=1)

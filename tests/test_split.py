@@ -65,6 +65,7 @@ def terms(proposal, prior=None):
 CASES = [("misses a mode", None), ("is poor", None), ("misses a mode", UNNORMALISED)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("proposal", "prior"), CASES)
 def test_the_two_terms_sum_to_z(proposal, prior):
     assert_mean(terms(proposal, prior).sum(axis=1), 1.0, max_se=0.02)
@@ -113,6 +114,7 @@ def test_a_published_model_is_precise_within_its_budget(name):
     assert estimate.importance_share > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("budget", [2600, 10_000, 30_000])
 @pytest.mark.parametrize("name", ["Rosenbrock", "galaxies", "three factors"])
@@ -121,6 +123,7 @@ def test_with_far_too_few_calls_the_budget_holds_and_there_is_a_warning(name, bu
     assert estimate.n_evaluations <= budget and estimate.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", ["oxygen demand", "eight schools", "Pima"])
 def test_one_smooth_peak_at_a_small_budget_is_right_and_mostly_unwarned(name):

@@ -39,6 +39,7 @@ def earlier():
     return nsmc.estimate_evidence(MODEL, seed=1, budget=4000)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_z_is_unbiased_from_a_poor_start_but_not_with_capped_weights(monkeypatch):
     poor = 0.5 * DRAWS[:60] - 0.2  # half as wide as the posterior, and off to one side
@@ -56,6 +57,7 @@ def test_z_is_unbiased_from_a_poor_start_but_not_with_capped_weights(monkeypatch
         assert_mean(ratios(40), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_z_is_unbiased_after_an_extension_but_not_with_weights_from_the_errors():
     poor, pooled, by_errors = 0.5 * DRAWS[:60] - 0.2, [], []
@@ -120,6 +122,7 @@ def stuck(ndim):
     return np.random.default_rng(0).normal(0.3, 0.05, (2000, ndim))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("ndim", "budget"), [(2, 4000), (5, 30_000)])
 def test_a_chain_stuck_in_one_mode_is_led_to_the_other(ndim, budget, seed):
@@ -151,6 +154,7 @@ def test_one_smooth_peak_needs_few_calls_and_gets_no_warning(start):
     assert estimate.plot_diagnostics().axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -159,6 +159,7 @@ def test_format_1_still_opens():
     }
 
 
+@pytest.mark.slow
 def test_two_workers_give_what_one_gives():
     jobs = [JOB, Job(lambda rng, size: {"x": rng.random(size)}, 7, {"size": 2})]
     for one, two in zip(run_jobs(jobs, 1), run_jobs(jobs, 2), strict=True):

@@ -25,6 +25,7 @@ POOR = {"kernel": nsmc.CoordinateWalk(0.1), "n_steps": 1}
 REPEATS = 6000  # so that the mildest of the biased variants is off by seven standard errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_particles", "options"),
     [
@@ -42,6 +43,7 @@ def test_ns_smc_is_unbiased(n_particles, options):
     assert_unbiased(run, LOG_EVIDENCE, REPEATS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampling", ["multinomial", "stratified"])
 def test_ta_smc_is_unbiased(resampling):
     def run(rng):
@@ -66,6 +68,7 @@ def test_a_pilots_schedule_is_unbiased_on_a_python_model(pilot, sampler, options
     assert_unbiased(lambda rng: sampler(model, schedule, 4, seed=rng), GAUSSIAN_LOG_EVIDENCE, 1500)
 
 
+@pytest.mark.slow
 def test_each_shell_and_the_unnormalised_posterior_are_unbiased():
     def run(rng):
         result = nsmc.ns_smc(MODEL, THRESHOLDS, 4, seed=rng, **POOR)
@@ -98,6 +101,7 @@ def _true_masses_in_place_of_estimates(rng):
     return SimpleNamespace(log_evidence=np.logaddexp.reduce(shells))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [

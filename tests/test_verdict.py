@@ -35,6 +35,7 @@ def n_wrong(case, n_seeds, run=run):
     return sum(abs(miss) > 4.5 * estimate.log_evidence_error for estimate, miss in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reported.MISLEADING[:-1])
 def test_a_misleading_start_gives_a_right_number_or_fails(case):
     assert n_wrong(case, 4) == 0
@@ -45,6 +46,7 @@ def test_that_test_fails_without_the_rules_for_holes(monkeypatch):
     assert n_wrong(reported.outliers_from_the_best_fit, 8, run.__wrapped__) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reported.MISLEADING[:2])
 def test_burn_in_and_dead_points_are_ordinary_starts(case):
     def has_arrived(seed):  # a chain that stopped short of the peak is rightly failed

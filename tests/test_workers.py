@@ -75,6 +75,7 @@ def test_processes_get_the_model_once_even_after_a_study(tmp_path, vectorized):
     assert len(arrivals) == len(set(arrivals)) > 1
 
 
+@pytest.mark.slow
 def test_a_readers_joblib_and_a_study_can_take_turns():
     settings = {"sampler": "exact", "n_particles": 10, "n_steps": 1, "resampling": "multinomial"}
     for _ in range(2):
@@ -131,6 +132,7 @@ def test_a_model_that_cannot_be_sent_is_refused_before_any_call():
     assert not calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mishap", "error", "message"),
     [
@@ -232,6 +234,7 @@ assert theirs.submit(lambda: [squares(point) for point in x.T]).result() == thre
 """
 
 
+@pytest.mark.slow
 def test_blas_threads_change_no_value_and_are_given_back():
     environment = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
     subprocess.run([sys.executable, "-c", WITH_THREADS], env=environment, check=True, timeout=120)
