@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 from harness import assert_law
 from scipy import integrate, stats
 from test_reported_priors import assert_evidence, never
