@@ -175,7 +175,10 @@ class Result:
 
     @cached_property
     def log_evidence_error(self) -> float:
-        """The standard error of log Z, from this run alone, or NaN. See `error_method`."""
+        """The standard error of log Z, from this run alone, or NaN. See `error_method`.
+
+        A family tree's is at most 1, however wrong the run is, so read `warnings` too.
+        """
         return self._diagnostics.error(self.log_evidence, self.weights, self.log_likelihoods)
 
     @property
@@ -206,7 +209,7 @@ class Result:
 
     @property
     def insertion_p_value(self) -> float:
-        """For NS, of the test that those ranks are uniform, as exact draws would make them."""
+        """For NS, an upper bound on the p-value of a test that those ranks are uniform."""
         return self._diagnostics.insertion_p_value
 
     def summary(self) -> "pd.DataFrame":

@@ -19,7 +19,8 @@ from nsmc_lib.paper.factor_analysis.contest_run import contest_run
 from nsmc_lib.paper.factor_analysis.reference import PAPER_PARTICLES, TEMPERED_MULTIPLE
 from nsmc_lib.paper.factor_analysis.results import METHODS as PAPER_METHODS
 
-METHODS = ("TA-SMC", *PAPER_METHODS)
+# "halves" is cross_fit=True.
+METHODS = ("TA-SMC", *PAPER_METHODS, "ANS-SMC, halves", "ATA-SMC, halves")
 CALLS_A_FACTOR = 700_000  # what NS-SMC and its pilot cost at the paper's settings
 TUNED, ONE_CHANGE = "tuned", "one change"
 _SCALE = {"paper": (1.0, 20, 100), "quick": (0.3, 2, 2)}  # share of the budget, trials, final runs
@@ -44,7 +45,7 @@ def _choices(method: str) -> dict[str, list[float]]:
 def compute(
     study: Study, references: pd.DataFrame, factors: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Run and save the trials of the tuning, and the final runs."""
+    """Run and save the trials of the tuning, the final runs, and their mean proposals."""
     share, n_trials, n_final = _SCALE[study.scale]
     budgets = pd.Series({k: share * CALLS_A_FACTOR * k for k in factors})
 
@@ -84,8 +85,11 @@ def compute(
     finals.append(run(shorter_walk, papers_size, n_final, ONE_CHANGE))
     columns = ["stage", "method", "factors", "n_particles", "log_evidence", "evals"]
     study.save_csv("contest_tuning", tuning := pd.DataFrame(rows))
-    study.save_csv("contest_runs", runs := pd.concat(finals, ignore_index=True)[columns])
-    return tuning, runs
+    runs = pd.concat(finals, ignore_index=True)
+    costs = runs.groupby(columns[:3], sort=False)[["evals", "proposals"]].mean()
+    study.save_csv("contest_proposals", costs)
+    study.save_csv("contest_runs", runs[columns])
+    return tuning, runs[columns]
 
 
 def settings_table(tuning: pd.DataFrame) -> pd.DataFrame:

@@ -1,20 +1,23 @@
 """One run of any of the five samplers on a factor model, with any settings."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from nsmc_lib import ConvergenceError, RandomWalk, ans_smc, ata_smc, nested_sampling, ns_smc, ta_smc
+import nsmc_lib as nsmc
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 
 # Each method's adaptive sampler, and the sampler that then follows its schedule, if any.
 SAMPLERS: dict[str, tuple[Any, Any]] = {
-    "NS": (nested_sampling, None),
-    "ANS-SMC": (ans_smc, None),
-    "NS-SMC": (ans_smc, ns_smc),
-    "ATA-SMC": (ata_smc, None),
-    "TA-SMC": (ata_smc, ta_smc),
+    "NS": (nsmc.nested_sampling, None),
+    "ANS-SMC": (nsmc.ans_smc, None),
+    "ANS-SMC, halves": (partial(nsmc.ans_smc, cross_fit=True), None),
+    "NS-SMC": (nsmc.ans_smc, nsmc.ns_smc),
+    "ATA-SMC": (nsmc.ata_smc, None),
+    "ATA-SMC, halves": (partial(nsmc.ata_smc, cross_fit=True), None),
+    "TA-SMC": (nsmc.ata_smc, nsmc.ta_smc),
 }
 
 
@@ -29,19 +32,27 @@ def contest_run(
     stage: str = "",
     **options: float,
 ) -> dict[str, float]:
-    """log Z and its cost, a pilot's included. Both are NaN if the particles collapsed.
+    """log Z and its cost, a pilot's included. All are NaN if the particles collapsed.
 
     The pilot has `pilot_share` times the particles. `stage` only gives a run its own random
     stream, as every setting does. `options` go to the adaptive sampler.
     """
     model, (adaptive, fixed) = FactorAnalysis(factors), SAMPLERS[method]
-    moves = {"kernel": RandomWalk(walk_scale), "n_steps": steps_a_factor * factors}
+    n_first, n_steps = round(pilot_share * n_particles), steps_a_factor * factors
+    moves = {"kernel": nsmc.RandomWalk(walk_scale), "n_steps": n_steps}
     try:
-        run = adaptive(model, round(pilot_share * n_particles), seed=rng, **moves, **options)
-    except ConvergenceError:
-        return {"log_evidence": math.nan, "evals": math.nan}
-    evals = run.n_evaluations
+        run = adaptive(model, n_first, seed=rng, **moves, **options)
+    except nsmc.ConvergenceError:
+        return dict.fromkeys(["log_evidence", "evals", "proposals"], math.nan)
+    evals, proposals = run.n_evaluations, _n_proposals(run, n_first, n_steps)
     if fixed is not None:
         run = fixed(model, run.schedule, n_particles, seed=rng)
         evals += run.n_evaluations
-    return {"log_evidence": run.log_evidence, "evals": float(evals)}
+        proposals += _n_proposals(run, n_particles, n_steps)
+    return {"log_evidence": run.log_evidence, "evals": float(evals), "proposals": float(proposals)}
+
+
+def _n_proposals(run: nsmc.Result, n: int, n_steps: int) -> int:
+    """First draws and MCMC steps. Under a threshold, a step that the prior rejects is no call."""
+    n_moves = run.insertion_ranks.size if run.schedule is None else n * len(run.schedule)
+    return n + n_moves * n_steps

@@ -16,6 +16,7 @@ from nsmc_lib.samplers.nested_sampling import WEIGHTINGS, descend
 
 STOP_AT = 0.75  # of the peak likelihood
 TEMPERING_ESS = 0.999  # as a fraction of N
+PILOT_SHARE = 0.1  # of the particles, in a small pilot: any less could save only that tenth
 
 _model = functools.cache(SpikeAndSlab)
 
@@ -54,6 +55,28 @@ def spike_tempered(
     assert pilot.schedule is not None
     fixed = ta_smc(_model(), pilot.schedule, n_particles, seed=rng)
     return _fields("ATA-SMC", pilot) | _fields("TA-SMC", fixed, pilot.n_evaluations)
+
+
+def spike_equal_calls(rng: np.random.Generator, n_particles: int, n_steps: int) -> dict[str, float]:
+    """Ours: three other ways to spend the calls of NS-SMC and its pilot, each of `n_particles`.
+
+    ANS-SMC and NS* get twice the particles, and stop at the peak. NS-SMC gets a small pilot.
+    """
+    model, total = _model(), 2 * n_particles
+    options: dict[str, Any] = {"n_steps": n_steps, "kernel": COORDINATE_WALK, "epsilon": 0}
+    options["stop_above"] = model.log_peak + math.log(STOP_AT)
+    adaptive = ans_smc(model, total, seed=rng, **options)
+    fields, calls = _fields("ANS-SMC at 2N", adaptive), adaptive.n_evaluations
+    del adaptive
+    path = descend(Run(model, total, rng, n_steps), COORDINATE_WALK, 0, calls)
+    fields |= _fields("NS* at 2N", path.weigh("NS*"))
+    del path
+    n_pilot = round(PILOT_SHARE * total)
+    pilot = ans_smc(model, n_pilot, seed=rng, **options)
+    assert pilot.schedule is not None
+    n_affordable = round(n_pilot * (calls / pilot.n_evaluations - 1))
+    fixed = ns_smc(model, pilot.schedule, n_affordable, seed=rng)
+    return fields | _fields("NS-SMC, small pilot", fixed, pilot.n_evaluations)
 
 
 def _fields(method: str, result: Result, pilot_evaluations: int = 0) -> dict:

@@ -1,33 +1,45 @@
 """Which method has the lowest mean squared error on the spike and slab, with MCMC moves?
 
-Tables 2 and 4 have too few runs to tell, so this study carries on their random streams.
+The paper compares them at equal N. Its Tables 2 and 4 have too few runs to tell, so this study
+carries on their random streams. It then compares them at equal likelihood calls.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from nsmc_lib.harness.study import Study
-from nsmc_lib.paper.spike_and_slab.experiments import spike_nested, spike_tempered
+from nsmc_lib.paper.spike_and_slab.experiments import (
+    spike_equal_calls,
+    spike_nested,
+    spike_tempered,
+)
 from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from nsmc_lib.paper.spike_and_slab.results import METHODS, TEMPERED
 
 BASE = "NS-SMC"
+AT_EQUAL_CALLS = ("NS* at 2N", "ANS-SMC at 2N", "NS-SMC, small pilot")
 LOWER, HIGHER, TIED = "NS-SMC is lower", "NS-SMC is higher", "too close to call"
 _SCHEMES = ("multinomial", "stratified")
 _PAPER_STEPS = 10
 _BOOTSTRAPS = 2000
-# For each N, the runs of the nested and of the tempered methods. The nested ones are enough for a
-# standard error near 7% in a ratio. Tempering comes close to NS-SMC only at N = 100.
+_MOMENTS = ("repeats", "mean", "sd")
+# For each N, the runs of the nested methods, of the tempered ones, and at equal calls. The first
+# are enough for a standard error near 7% in a ratio. Tempering comes close only at N = 100.
 _REPEATS = {
-    "paper": {100: (30_000, 30_000), 1000: (5000, 500), 10_000: (800, 50)},
-    "quick": {100: (20, 20)},
+    "paper": {100: (30_000, 30_000, 10_000), 1000: (5000, 500, 2000), 10_000: (800, 50, 300)},
+    "quick": {100: (20, 20, 20)},
 }
 
 
 def compute(study: Study) -> pd.DataFrame:
-    """Run and save each rival's mean squared error over that of NS-SMC, with a 95% interval."""
-    rows = []
-    for n, (nested, tempered) in _REPEATS[study.scale].items():
+    """Run and save each rival's mean squared error over that of NS-SMC, with a 95% interval.
+
+    It saves the mean and spread of the methods at equal calls too, as `mse_moments`.
+    """
+    rows, later_rows, moments = [], [], []
+    for n, (nested, tempered, equal) in _REPEATS[study.scale].items():
         scores: dict[str, dict] = {}
         for resampling in _SCHEMES:  # NS does not resample, so the second scheme keeps its runs
             settings = {"n_particles": n, "n_steps": _PAPER_STEPS, "resampling": resampling}
@@ -38,13 +50,22 @@ def compute(study: Study) -> pd.DataFrame:
             for method in (method for method in METHODS if method != BASE):
                 keys = {"resampling": resampling, "n_particles": n, "method": method}
                 rows.append(keys | _ratio(scores[method], scores[BASE], method in TEMPERED))
-    study.save_csv("mse_ratios", ratios := pd.DataFrame(rows))
+            if resampling == "multinomial":
+                runs = study.repeat(spike_equal_calls, equal, n_particles=n, n_steps=_PAPER_STEPS)
+                scores |= _scores(runs, study.rng(f"{n} equal calls"))
+                for method in (BASE, *AT_EQUAL_CALLS):
+                    keys = {"resampling": resampling, "n_particles": n, "method": method}
+                    moments.append(keys | {name: scores[method][name] for name in _MOMENTS})
+                    if method != BASE:
+                        later_rows.append(keys | _ratio(scores[method], scores[BASE], False))
+    study.save_csv("mse_moments", pd.DataFrame(moments))
+    study.save_csv("mse_ratios", ratios := pd.DataFrame(rows + later_rows))
     return ratios
 
 
 def _scores(runs: pd.DataFrame, rng: np.random.Generator) -> dict[str, dict]:
     """Each method's MSE, and its bootstrap. Methods that share a replicate are redrawn together."""
-    methods = [method for method in METHODS if f"{method} evals" in runs]
+    methods = [method for method in METHODS + AT_EQUAL_CALLS if f"{method} evals" in runs]
     estimates = np.exp(runs[[f"{method} log_evidence" for method in methods]].to_numpy())
     squares, n = (estimates - SpikeAndSlab().evidence()) ** 2, len(runs)
     counts = (np.bincount(rng.integers(n, size=n), minlength=n) for _ in range(_BOOTSTRAPS))
@@ -52,6 +73,8 @@ def _scores(runs: pd.DataFrame, rng: np.random.Generator) -> dict[str, dict]:
     return {
         method: {
             "repeats": n,
+            "mean": estimates[:, column].mean(),
+            "sd": estimates[:, column].std(ddof=1),
             "mse": squares[:, column].mean(),
             "redrawn": redrawn[:, column],
             "evals": runs[f"{method} evals"].mean(),
@@ -73,15 +96,18 @@ def _ratio(rival: dict, base: dict, is_heavy_tailed: bool) -> dict:
 
 
 def outcomes(ratios: pd.DataFrame) -> pd.Series:
-    """For each resampling scheme and N, how NS-SMC stands against its closest rival."""
+    """For each resampling scheme and N, how NS-SMC stands against its closest rival at that N."""
+    ratios = ratios[ratios["method"].isin(METHODS)]
     limits = ratios.groupby(["resampling", "n_particles"])[["low", "high"]].min()
     outcome = np.select([limits["low"] > 1, limits["high"] < 1], [LOWER, HIGHER], TIED)
     return pd.Series(outcome, limits.index)
 
 
-def ratio_table(ratios: pd.DataFrame, resampling: str) -> pd.DataFrame:
+def ratio_table(
+    ratios: pd.DataFrame, resampling: str, rivals: Sequence[str] = METHODS
+) -> pd.DataFrame:
     """A row for each rival and a column for each N. A ratio above 1 favours NS-SMC."""
-    rows = ratios[ratios["resampling"] == resampling]
+    rows = ratios[(ratios["resampling"] == resampling) & ratios["method"].isin(rivals)]
     cells = [
         f"{row.ratio:.2f} ({row.low:.2f} to {row.high:.2f})"
         if np.isfinite(row.high)
