@@ -4,6 +4,7 @@ import os
 import runpy
 
 import numpy as np
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
@@ -65,6 +66,50 @@ def test_a_saved_file_is_announced(outputs):
 def test_an_answer_gets_feedback(answer, start, capsys):
     check_answer(answer, lambda value: np.equal(value, 0), hint="Less.")
     assert capsys.readouterr().out.startswith(start)
+
+
+def near_one(value):
+    return abs(value - np.float64(1)) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("answer", "is_right", "shape", "reason"),
+    [
+        (np.ones(9), near_one, None, "an array of shape (9,), but should be one number"),
+        ((1.0, 1.0), near_one, None, "a tuple of length 2, but should be one number"),
+        ((np.ones((9, 2)), np.ones(9)), near_one, None, "a tuple of length 2, which is not"),
+        ((np.ones((9, 2)), np.ones(9)), near_one, (), "should be one number"),
+        (np.ones(9), lambda value: 0 < value < 2, None, "shape (9,), which is not"),
+        ("1", near_one, None, "text, which is not"),
+        (1.0, lambda pair: pair[0] < pair[1], None, "one number, which is not"),
+        (np.ones(2), lambda x: np.allclose(x, 1), (9, 2), "should be an array of shape (9, 2)"),
+        (lambda: 1 / 0, lambda function: function(), None, "raised ZeroDivisionError: division"),
+    ],
+)
+def test_an_answer_of_the_wrong_form_gets_a_reason(answer, is_right, shape, reason, capsys):
+    check_answer(answer, is_right, "Less.", shape)
+    first, second = capsys.readouterr().out.splitlines()
+    assert first == "✗ Not yet. Less." and reason in second
+
+
+@pytest.mark.parametrize(
+    ("answer", "is_right", "shape"),
+    [
+        ([1, 2], lambda pair: np.isclose(pair, [1, 2]), None),
+        ([1, 2], lambda pair: [pair[0] == 1, pair[1] == 2], None),
+        (pd.DataFrame({"z": [1.0, 1.0]}), lambda table: near_one(table["z"]), None),
+        (np.ones(9), near_one, (9,)),
+        (np.array(1.0), near_one, None),
+    ],
+)
+def test_an_answer_may_have_several_parts(answer, is_right, shape, capsys):
+    check_answer(answer, is_right, shape=shape)
+    assert capsys.readouterr().out == "✓ That is right.\n"
+
+
+def test_a_cell_that_was_not_run_is_not_blamed_on_the_answer():
+    with pytest.raises(NameError):
+        check_answer(1.0, lambda value: value == eval("exact"))
 
 
 def test_a_readers_error_is_not_ours_for_lying_in_a_folder_of_our_name(tmp_path):
