@@ -20,6 +20,17 @@ from nsmc_lib.paper.spike_and_slab.experiments import spike_nested
 from nsmc_lib.harness.study import Study
 scale, seed, workers, output_dir, repeats = "quick", 1, 2, "mine", -1
 """
+INTERRUPTS = """
+from unittest.mock import patch
+from scipy import stats
+def press(*arguments):
+    raise KeyboardInterrupt
+def press_in_numba(rng):
+    raise SystemError from KeyboardInterrupt()
+def fail(rng):
+    raise SystemError
+model, study.workers = nsmc.Model(press, stats.norm()), 1
+"""
 CELLS = {
     "start": START,
     "parameter": "Study('notes', globals())",
@@ -29,6 +40,16 @@ CELLS = {
     "resampling='multinomial')",
     "reader's fault": "study.repeat(lambda rng: {'x': int('a')}, 9)",
     "numpy's": "np.ones(2) + np.ones(3)",
+    "interrupts": INTERRUPTS,
+    "estimate": "nsmc.estimate_evidence(model, seed=1)",
+    "checkpoint": "nsmc.estimate_evidence(model, seed=1, checkpoint='a.checkpoint')",
+    "sampler": "nsmc.ans_smc(model, 10, seed=1)",
+    "own runs": "study.repeat(press, 9)",
+    "through Numba": "study.repeat(press_in_numba, 9)",
+    "stored runs": "with patch('nsmc_lib.harness.replicates.job.Job.run', press):\n"
+    "    study.repeat(spike_nested, 9, sampler='exact', n_particles=9, n_steps=1)",
+    "reader's loop": "press()",
+    "system's": "study.repeat(fail, 9)",
 }
 
 
@@ -50,7 +71,31 @@ def test_a_refused_value_shows_its_message_alone(outputs, cell, named):
     assert len("\n".join(error.traceback).splitlines()) == 2
 
 
-@pytest.mark.parametrize("cell", ["asked for", "reader's fault", "numpy's"])
+@pytest.mark.slow
+def test_a_refusal_brings_itself_into_view(outputs):
+    script, _ = outputs["parameter"]
+    assert "scrollIntoView" in script.data["application/javascript"]
+
+
+@pytest.mark.parametrize(
+    ("cell", "kept"),
+    [
+        ("estimate", "pass checkpoint="),
+        ("checkpoint", "kept in a.checkpoint"),
+        ("sampler", "call was not kept"),
+        ("own runs", "runs of press were not kept"),
+        ("through Numba", "runs of press_in_numba were not kept"),
+        ("stored runs", "finished runs are kept"),
+    ],
+)
+def test_an_interrupt_says_what_was_kept(outputs, cell, kept):
+    first, _ = outputs[cell][-1].traceback
+    assert first.startswith("Interrupted. ") and kept in first
+
+
+@pytest.mark.parametrize(
+    "cell", ["asked for", "reader's fault", "numpy's", "reader's loop", "system's"]
+)
 def test_any_other_error_keeps_its_traceback(outputs, cell):
     assert "Traceback" in "\n".join(outputs[cell][-1].traceback)
 
