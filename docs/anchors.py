@@ -2,6 +2,9 @@
 
 GitHub names the heading "Table 1, again" `#table-1-again`, and JupyterLab `#Table-1,-again`. An
 HTML anchor is no help: JupyterLab misses it in a notebook that is not yet open.
+
+A link within a notebook names that notebook. JupyterLab looks for a bare `#heading` in every open
+tab, and stops at the first that has it.
 """
 
 import json
@@ -40,6 +43,7 @@ def for_jupyterlab(text: str, path: Path) -> str:
         is_a_page = target.suffix in (".ipynb", ".md") and target.is_file()
         names = section_names(target) if is_a_page else []
         name = next((name for name in names if _slug(name) == _slug(link[2])), link[2])
-        return f"{link[1]}#{name}"
+        file = link[1] or (path.name if path.suffix == ".ipynb" else "")
+        return f"{file}#{name}"
 
     return SECTION_LINK.sub(replace, text)
