@@ -12,6 +12,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 from nsmc_lib.harness.exercises import check_answer
 from nsmc_lib.harness.rebuild.execute import kernel_manager
 from nsmc_lib.harness.short_errors import _is_a_refusal
+from nsmc_lib.harness.summaries import verdict
 
 START = """
 import numpy as np
@@ -163,3 +164,8 @@ def test_a_readers_error_is_not_ours_for_lying_in_a_folder_of_our_name(tmp_path)
     with pytest.raises(ValueError) as caught:
         runpy.run_path(str(path))
     assert not _is_a_refusal(caught.value, caught.tb)
+
+
+def test_a_verdict_may_leave_a_claim_open():
+    table = verdict({"a": True, "b": [True, False], "c": "Not settled"})
+    assert list(table.frame["Borne out"]) == ["✓", "✗", "Not settled"]
