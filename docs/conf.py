@@ -43,7 +43,8 @@ html_use_index = False
 
 # A pattern takes the pages that are not yet listed, so a new page needs no entry.
 CONTENTS = {
-    "Lessons": ["notebooks/0*"],
+    "Lessons": ["notebooks/0*", "docs/which-method", "docs/teaching"],
+    "Further lessons": ["notebooks/error_bars", "notebooks/plateaus"],
     "Appendices": ["notebooks/[A-Z]_*"],
     "Try it": [
         "notebooks/explorer",

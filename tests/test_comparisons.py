@@ -29,13 +29,14 @@ def committed(name):
 
 
 def test_the_rule_finds_each_methods_best_setting_and_spends_the_budget(study, monkeypatch):
-    best = dict(zip(contest.METHODS, [0.6, 1.0, 1.5, 2.38, 1.0], strict=True))
+    best = dict(zip(contest.METHODS, [0.6, 1.0, 1.5, 2.38, 1.0, 0.6, 1.5], strict=True))
 
     def toy(rng, method, n_particles, walk_scale, steps_a_factor, **others):
         if steps_a_factor == 80:  # as when the particles collapse
-            return {"log_evidence": math.nan, "evals": math.nan}
+            return dict.fromkeys(["log_evidence", "evals", "proposals"], math.nan)
         error = abs(walk_scale - best[method]) + 1 / steps_a_factor
-        return {"log_evidence": error, "evals": float(n_particles * steps_a_factor * len(method))}
+        calls = float(n_particles * steps_a_factor * len(method))
+        return {"log_evidence": error, "evals": calls, "proposals": calls}
 
     monkeypatch.setattr(contest, "contest_run", toy)
     references = pd.DataFrame({"factors": [1, 2], "log_evidence": 0.0})
@@ -55,10 +56,25 @@ def test_a_fixed_schedule_is_charged_for_its_pilot():
     assert evals("TA-SMC", pilot_share=0.25) < evals("TA-SMC")
 
 
+@pytest.mark.parametrize("method", contest.METHODS)
+def test_tempering_pays_for_every_proposal_and_a_nested_method_does_not(method):
+    run = contest_run(np.random.default_rng(1), method, 1, 300, 1.0, 5)
+    if "NS" in method:
+        assert run["evals"] < run["proposals"] < 2 * run["evals"]
+    else:
+        assert run["evals"] == run["proposals"]
+
+
+def test_the_committed_mean_squared_errors_at_equal_calls_had_them():
+    ratios = committed("mse_ratios").query("method in @mse.AT_EQUAL_CALLS")
+    assert len(ratios) == 9
+    np.testing.assert_allclose(ratios["cost"], 1, rtol=0.02)
+
+
 def test_the_committed_contest_was_at_equal_calls():
     tuned = committed("contest_runs").query("stage == @contest.TUNED")
     calls = tuned.groupby(["method", "factors"])["evals"].mean().unstack()
-    assert calls.shape == (5, 3) and tuned["log_evidence"].notna().all()
+    assert calls.shape == (7, 3) and tuned["log_evidence"].notna().all()
     np.testing.assert_allclose(calls / calls.columns, contest.CALLS_A_FACTOR, rtol=0.05)
 
 
@@ -76,7 +92,9 @@ def test_the_intervals_cover_known_ratios_of_mean_squared_errors(study, monkeypa
 
     monkeypatch.setattr(mse, "spike_nested", toy(list(spreads)[:4]))
     monkeypatch.setattr(mse, "spike_tempered", toy(list(spreads)[4:]))
-    monkeypatch.setitem(mse._REPEATS, "quick", dict.fromkeys(range(10), (300, 300)))
+    spreads |= dict(zip(mse.AT_EQUAL_CALLS, [0.7, 0.7, 0.7], strict=True))
+    monkeypatch.setattr(mse, "spike_equal_calls", toy(mse.AT_EQUAL_CALLS))
+    monkeypatch.setitem(mse._REPEATS, "quick", dict.fromkeys(range(10), (300, 300, 300)))
     ratios = mse.compute(study)
     truth = ratios["method"].map(spreads) ** 2
     covered = truth.between(ratios["low"], ratios["high"])
@@ -95,5 +113,6 @@ def test_our_runs_agree_with_the_authors_saved_ones_and_shifted_runs_do_not():
 
 
 def test_the_readme_quotes_the_committed_ratios():
-    cells = mse.ratio_table(committed("mse_ratios"), "multinomial").loc["ANS-SMC"].iloc[:3]
-    assert " | ".join(cells) in (FIGURES.parent / "README.md").read_text(encoding="utf-8")
+    table = mse.ratio_table(committed("mse_ratios"), "multinomial", ["ANS-SMC", "ANS-SMC at 2N"])
+    readme = (FIGURES.parent / "README.md").read_text(encoding="utf-8")
+    assert [" | ".join(cells[:3]) in readme for cells in table.to_numpy()] == [True, True]

@@ -1,12 +1,17 @@
 """The lessons' exercises and verdicts. conftest.py runs the solutions that are code."""
 
 import ast
+import itertools
 import re
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib as mpl
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
@@ -14,7 +19,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LESSONS = ["01", "02", "03", "04", "05", "06a", "06b", "07", "A", "B", "C"]
-LESSONS += ["your_own_kernel", "open_problems"]
+LESSONS += ["your_own_kernel", "open_problems", "error_bars", "plateaus"]
 QUESTION = re.compile(r"\*\*Exercise (\d)\.\*\* ")
 SOLUTION = re.compile(r"<details>\n<summary>Solution</summary>\n\n(.+)\n\n</details>", re.DOTALL)
 
@@ -107,3 +112,72 @@ def test_the_map_of_the_paper_has_no_gap():
     for kind, count in (counts | {"Table": 6, "Figure": 7}).items():
         numbers = re.findall(rf"^\| {kind} \(?(\d+).*\]\(\.\./notebooks/", text, re.MULTILINE)
         assert set(map(int, numbers)) == set(range(1, count + 1)), kind
+
+
+def minutes_to_read(lesson):
+    """By the rule in docs/teaching.md."""
+    minutes = 0
+    for cell in lesson:
+        lines = [line for line in cell.source.splitlines() if line]
+        minutes += len(lines) / 15 if cell.cell_type == "code" else n_words([cell]) / 100
+        if "## Verdict" in cell.source:
+            return minutes
+
+
+def n_words(lesson):
+    return sum(len(cell.source.split()) for cell in lesson if cell.cell_type == "markdown")
+
+
+@pytest.mark.parametrize("label", LESSONS)
+def test_a_lesson_and_the_teaching_page_give_its_reading_time(label):
+    stated = int(re.search(r"Reading time:\*\* about (\d+)", prose(label)[0])[1])
+    assert abs(stated - minutes_to_read(cells(label))) < 5
+    page = (ROOT / "docs/teaching.md").read_text("utf-8")
+    assert re.search(rf"/{label}\w*\.ipynb\) \| {stated} \|", page)
+
+
+def test_the_core_is_short_enough_to_set():
+    assert sum(n_words(cells(label)) for label in LESSONS[:5]) < 10_500
+
+
+SLIPS = {
+    "none": ("", ""),
+    "divides by those that fail": ("- np.log(n))", "- np.log(max(np.sum(~survives), 1)))"),
+    "divides by n + 1": ("- np.log(n))", "- np.log(n + 1))"),
+    "shrinks the mass once too often": ("(log_mass + log_l", "(log_mass + np.log(1 / 3) + log_l"),
+    "drops the last shell": ("log_l[~survives] -", "log_l[~survives & (level < np.inf)] -"),
+    "starts again if all die": (
+        "return log_z",
+        "return log_z if root is None else my_loop(rng, model, schedule, n, n_steps)",
+    ),
+    "counts a dead run as zero": ("return log_z", "return log_z if root is None else -np.inf"),
+    "never moves": ("level, root, n_steps)", "level, root, 0)"),
+}
+
+
+@pytest.fixture(scope="module")
+def lesson_4(tmp_path_factory):
+    """The names that notebook 4 has made by the time that it has a schedule."""
+    batch = SimpleNamespace(kernel=SimpleNamespace(get_parent=lambda: {"content": {}}))
+    parameters, *rest = (cell.source for cell in cells("04") if cell.cell_type == "code")
+    names = {}
+    exec(parameters, names)
+    names["output_dir"] = tmp_path_factory.mktemp("lesson")
+    plt.switch_backend("agg")
+    with mpl.rc_context(), warnings.catch_warnings(action="ignore"):
+        for source in itertools.takewhile(lambda _: "schedule" not in names, rest):
+            names["get_ipython"] = lambda: batch
+            exec(source, names)
+            plt.close("all")
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slip", SLIPS)
+def test_the_check_of_a_readers_loop_tells_a_slip_from_a_right_one(slip, lesson_4, capsys):
+    work, folded = next(p for p in itertools.pairwise(cells("04")) if "my_loop =" in p[0].source)
+    right = re.search(r"```python\n(.*?)\n\n\n", folded.source, re.DOTALL)[1]
+    old, new = SLIPS[slip]
+    assert old in right
+    exec(work.source.replace("my_loop = None", right.replace(old, new)), dict(lesson_4))
+    assert ("✓" in capsys.readouterr().out) == (slip == "none")

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import nbformat
 import pytest
 
 from docs.anchors import for_jupyterlab, section_names
@@ -21,6 +22,19 @@ def test_the_copy_has_every_notebook_and_the_files_that_they_link_to(tmp_path, m
         links |= set(re.findall(r"\]\(([\w./-]+\.\w+)[#)]", notebook.read_text("utf-8")))
     assert {Path(link).parent.name for link in links} >= {"", "docs", "images"}
     assert [link for link in links if not (folder / link).is_file()] == []
+
+
+def test_a_copy_for_a_class_lacks_the_solutions_and_nothing_else(tmp_path, capsys):
+    assert cli.main(["notebooks", str(tmp_path), "--no-solutions"]) == 0
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        ours, theirs = (nbformat.read(p, 4) for p in (path, tmp_path / "notebooks" / path.name))
+        nbformat.validate(theirs)
+        expected = [cell.source.partition("<details>\n<summary>Solution")[0] for cell in ours.cells]
+        assert [cell.source for cell in theirs.cells] == [s.rstrip() for s in expected if s]
+    assert "solutions" not in capsys.readouterr().out
+    (tmp_path / "notebooks" / path.name).write_bytes(b"an earlier copy")
+    assert cli.main(["notebooks", str(tmp_path), "--no-solutions"]) == 0
+    assert "may still hold solutions" in capsys.readouterr().out
 
 
 def test_a_second_copy_adds_what_is_missing_and_keeps_the_readers_work(tmp_path, capsys):

@@ -23,7 +23,7 @@ ALT_TEXTS = {
     "narrows. The median stays near the truth under the NS weights, and falls under those of NS*.",
     "figure_error": "Box plots of each method's error in log Z on three factor models, at the "
     "paper's settings. NS and ANS-SMC lie above zero, tempering below, and NS-SMC is centred.",
-    "figure_contest": "Box plots of each method's error in log Z on three factor models, at the "
-    "paper's settings and after tuning. Tuning brings tempering's large errors down to the size "
-    "of those of NS-SMC.",
+    "figure_contest": "Box plots of each method's error in log Z on three factor models, after "
+    "tuning. NS-SMC, tempering and the methods with halves lie near zero. NS and plain ANS-SMC lie "
+    "above it.",
 }

@@ -58,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     copy.add_argument(
         "folder", nargs="?", default="nsmc-notebooks", metavar="DIR", help="default: %(default)s"
     )
+    copy.add_argument("--no-solutions", action="store_true", help="leave out exercises' solutions")
     return parser
 
 
@@ -123,9 +124,9 @@ def _rebuild(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _copy_notebooks(folder: Path) -> int:
+def _copy_notebooks(folder: Path, solutions: bool) -> int:
     try:
-        copied, kept = export.copy_notebooks(folder)
+        copied, kept = export.copy_notebooks(folder, solutions)
     except ValueError as error:
         return _fail(BAD_INPUT, str(error))
     except OSError as error:
@@ -133,6 +134,8 @@ def _copy_notebooks(folder: Path) -> int:
     print(f"Copied {counted(len(copied), 'file')} to {folder}")
     for path in kept:
         print(f"Kept your {path}, which differs from the package's.")
+    if not solutions and any(path.suffix == ".ipynb" for path in kept):
+        print("Those may still hold solutions. For a clean copy, name a new folder.")
     first = Path("notebooks", "01_introduction.ipynb")
     print(f"To begin, go to that folder and run: jupyter lab --notebook-dir . {first}")
     if importlib.util.find_spec("jupyterlab") is None:
@@ -149,7 +152,7 @@ def _fail(status: int, *messages: str) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if arguments.command == "notebooks":
-        return _copy_notebooks(Path(arguments.folder).expanduser())
+        return _copy_notebooks(Path(arguments.folder).expanduser(), not arguments.no_solutions)
     # A batch system's request to stop gets the same clean-up as Ctrl-C.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,6 +1,8 @@
 """A reader's own copy of the notebooks: `nsmc notebooks`."""
 
+import json
 import os
+import re
 from pathlib import Path
 
 from nsmc_lib.harness import locations
@@ -8,9 +10,10 @@ from nsmc_lib.system import write_atomically
 
 # The notebooks link to ../figures and ../docs, so those go with them.
 _PATTERNS = ("notebooks/*.ipynb", "figures/[!.]*.*", "docs/*.md", "docs/images/*")
+_SOLUTION = re.compile(r"\s*<details>\s*<summary>Solution</summary>.*?</details>", re.DOTALL)
 
 
-def copy_notebooks(folder: Path) -> tuple[list[Path], list[Path]]:
+def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[list[Path], list[Path]]:
     """Copy what `folder` lacks. Returns the new files, and the reader's own that differ."""
     root = locations.notebooks().parent
     pairs = [
@@ -24,9 +27,21 @@ def copy_notebooks(folder: Path) -> tuple[list[Path], list[Path]]:
             raise ValueError(f"{parent} is not a folder")
     copied, kept = [], []
     for source, target in pairs:
+        content = source.read_bytes()
+        if source.suffix == ".ipynb" and not solutions:
+            content = _without_solutions(content)
         if not os.path.lexists(target):
-            write_atomically(target, source.read_bytes())
+            write_atomically(target, content)
             copied.append(target)
-        elif not target.is_file() or target.read_bytes() != source.read_bytes():
+        elif not target.is_file() or target.read_bytes() != content:
             kept.append(target)
     return copied, kept
+
+
+def _without_solutions(content: bytes) -> bytes:
+    notebook = json.loads(content)
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "markdown":
+            cell["source"] = _SOLUTION.sub("", "".join(cell["source"])).splitlines(keepends=True)
+    notebook["cells"] = [cell for cell in notebook["cells"] if cell["source"]]
+    return (json.dumps(notebook, indent=1, ensure_ascii=False) + "\n").encode()

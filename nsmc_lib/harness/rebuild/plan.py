@@ -16,7 +16,7 @@ HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling",
 ARTEFACTS = (*HEAVY[:2], "05_adaptive_ns_smc", "04_ns_smc", *HEAVY[2:])
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
 # These give way to an older notebook, so that `--only own` still means what it did.
-NEWER = ("your_own_kernel", "open_problems")
+NEWER = ("your_own_kernel", "open_problems", "error_bars", "plateaus")
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
 

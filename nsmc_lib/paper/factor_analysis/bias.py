@@ -1,8 +1,6 @@
 """The reference evidences of the factor models, and each method's error against them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -87,21 +85,17 @@ def summarise_errors(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot_errors(errors: pd.DataFrame) -> Figure:
+    """A panel for each model, with a box for each method."""
     errors = errors[errors["method"].isin(METHODS)]
     n_models = errors["factors"].nunique()
     fig, axes = plt.subplots(1, n_models, figsize=(8, 3.6), sharey=True, squeeze=False)
-    draw_errors(axes[0], errors)
-    return fig
-
-
-def draw_errors(axes: Any, errors: pd.DataFrame, order: Sequence[str] = METHODS) -> None:
-    """A panel for each model, with a box for each method."""
-    for ax, (factors, rows) in zip(axes, errors.groupby("factors"), strict=True):
+    for ax, (factors, rows) in zip(axes[0], errors.groupby("factors"), strict=True):
         look = {"palette": METHOD_COLOURS, "saturation": 1, "fliersize": 2, "linewidth": 0.8}
-        sns.boxplot(rows, x="method", y="error", hue="method", order=order, ax=ax, **look)
+        sns.boxplot(rows, x="method", y="error", hue="method", order=METHODS, ax=ax, **look)
         ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1)
         ax.set(title=model_name(factors), xlabel="", ylabel="Error in log Z")
         plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
+    return fig
 
 
 def against_the_authors(references: pd.DataFrame, runs: pd.DataFrame) -> pd.DataFrame:

@@ -11,13 +11,15 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib.figure import Figure
 
 from nsmc_lib.harness.study import Study
-from nsmc_lib.paper.factor_analysis.bias import draw_errors, errors_against, summarise_errors
+from nsmc_lib.harness.style import METHOD_COLOURS, TRUTH
+from nsmc_lib.paper.factor_analysis.bias import errors_against, summarise_errors
 from nsmc_lib.paper.factor_analysis.contest_run import contest_run
 from nsmc_lib.paper.factor_analysis.reference import PAPER_PARTICLES, TEMPERED_MULTIPLE
-from nsmc_lib.paper.factor_analysis.results import METHODS as PAPER_METHODS
+from nsmc_lib.paper.factor_analysis.results import METHODS as PAPER_METHODS, model_name
 
 # "halves" is cross_fit=True.
 METHODS = ("TA-SMC", *PAPER_METHODS, "ANS-SMC, halves", "ATA-SMC, halves")
@@ -118,19 +120,19 @@ def score_table(errors: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{"Calls / budget": totals["cost"].map("{:.2f}".format)})
 
 
-def plot(at_the_papers: pd.DataFrame, tuned: pd.DataFrame) -> Figure:
-    """The errors at the paper's settings, above those after tuning, on one scale."""
-    fig = plt.figure(figsize=(8, 6.4))
-    every = pd.concat([at_the_papers["error"], tuned["error"]])
-    limits = every.min() - 0.3, every.max() + 0.3
-    subfigures = fig.subfigures(2, squeeze=False).flat
-    halves = {
-        "At the paper's settings": (at_the_papers, PAPER_METHODS),
-        "Every method tuned by one rule, with equal likelihood calls": (tuned, METHODS),
-    }
-    for half, (title, (errors, order)) in zip(subfigures, halves.items(), strict=True):
-        axes = half.subplots(1, errors["factors"].nunique(), sharey=True, squeeze=False)[0]
-        draw_errors(axes, errors[errors["method"].isin(order)], order)
-        axes[0].set_ylim(limits)
-        half.suptitle(title, weight="bold", size=11)
+def plot(*stages: pd.DataFrame) -> Figure:
+    """The errors of the last stage, best first. Older notebooks pass an untuned stage too."""
+    tuned = stages[-1]
+    rmse = scores(tuned)["rmse"].sort_values()
+    models = tuned.groupby("factors")
+    fig, _ = plt.subplots(1, len(models), figsize=(8, 3.4), sharex=True, sharey=True)
+    palette = {method: METHOD_COLOURS[method.removesuffix(", halves")] for method in rmse.index}
+    look = {"palette": palette, "saturation": 1, "fliersize": 2, "linewidth": 0.8, "width": 0.65}
+    for ax, (factors, rows) in zip(fig.axes, models, strict=True):
+        sns.boxplot(rows, x="error", y="method", hue="method", order=rmse.index, ax=ax, **look)
+        ax.axvline(0, color=TRUTH, linestyle="--", linewidth=1)
+        ax.set(title=model_name(factors), xlabel="Error in log Z", ylabel="")
+    labels = [f"{method} ({value:.2f})" for method, value in rmse.items()]
+    fig.axes[0].set_yticks(range(len(labels)), labels)
+    fig.suptitle("Tuned by one rule, at equal likelihood calls. In brackets, the RMSE", size=11)
     return fig

@@ -48,7 +48,9 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
         opacity = min(0.7, 2 / np.sqrt(len(curves)))
         ax.plot(GRID, curves.T, color=METHOD_COLOURS[method], alpha=opacity, linewidth=0.7)
         gold = ax.plot(GRID, densities[GOLD].T, color=TRUTH, linewidth=2)
-        pooled = ax.plot(GRID, densities[POOLED].T, ":", color="0.6", linewidth=1.4)
+        if method == "NS-SMC":  # as markers, since a line would hide under the gold standard's
+            look: dict = {"color": TRUTH, "mfc": "white", "markersize": 3.5, "markevery": 3}
+            pooled = ax.plot(GRID, densities[POOLED].T, "o", **look)
         ax.set(title=f"{method}, {len(curves)} runs", xlabel=r"$\beta_{32}$", ylabel="Density")
         ax.label_outer()
     axes[0, 0].set(xlim=(-0.85, 0.85), ylim=(0, None), xticks=[-0.6, -0.3, 0, 0.3, 0.6])
