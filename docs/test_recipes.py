@@ -1,5 +1,7 @@
 """Runs the examples of other-tools.md. `make recipes` installs what they need."""
 
+import contextlib
+import io
 import re
 from pathlib import Path
 from typing import Any
@@ -48,14 +50,16 @@ def write_stan_csv(chain: int) -> None:
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory: pytest.TempPathFactory) -> dict[str, Any]:
-    names: dict[str, Any] = {}
+    names: dict[str, Any] = {"printed": []}
     np.random.seed(0)  # noqa: NPY002  # emcee copies the global state
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("recipes"))
         for chain in 1, 2:
             write_stan_csv(chain)
         for code in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
-            exec(code, names)
+            with contextlib.redirect_stdout(io.StringIO()) as out:
+                exec(code, names)
+            names["printed"].append(out.getvalue())
     return names
 
 
@@ -88,6 +92,8 @@ def assert_serves(made: dict[str, Any], start: Any, prior: dict[str, Any]) -> No
 @pytest.mark.parametrize("name", ["from_emcee", "from_stan", "from_pymc"])
 def test_the_evidence_is_the_exact_one(made: dict[str, Any], name: str) -> None:
     assert_exact(made, made[name])
+    assert any(str(made[name]) in text for text in made["printed"])
+    assert f"print({name})  # the exact log Z is {np.log(moment(made, 0)):.3f}" in PAGE
 
 
 def test_dynestys_results_are_a_start_and_so_is_anesthetics_copy(made: dict[str, Any]) -> None:
@@ -151,5 +157,6 @@ def test_getdist_and_anesthetic_have_the_posterior(made: dict[str, Any]) -> None
     error = made["result"].summary().loc["sigma", "mean_error"]
     for mean in made["for_getdist"].mean("sigma"), made["for_anesthetic"]["sigma"].mean():
         assert abs(mean - moment(made, 1) / moment(made, 0)) < 4.5 * error < 0.1
+    assert f"the exact mean is {moment(made, 1) / moment(made, 0):.3f}" in PAGE
     by_anesthetic = made["for_anesthetic"]["logL"].mean() - made["result"].information_gain
     assert abs(by_anesthetic - np.log(moment(made, 0))) < 4.5 * made["result"].log_evidence_error

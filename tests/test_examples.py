@@ -48,6 +48,24 @@ def test_a_pages_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
         assert abs(result.log_evidence - EXACT[page]) < 4.5 * result.log_evidence_error < 0.2
 
 
+def test_each_example_of_a_kernel_prints_and_each_estimate_is_beside_its_exact_value(capsys):
+    names, compared = {}, 0
+    for code in BLOCK.findall(PAGES["samplers.md"]):
+        exec(code, names)
+        assert (printed := capsys.readouterr().out), code
+        if estimate := re.search(r"log Z = (\S+) \+/- ([\d.]+)", printed):
+            exact = re.search(r"The exact log Z is (\S+)\.", printed)
+            assert abs(float(estimate[1]) - float(exact[1])) < 4.5 * float(estimate[2]) < 0.5
+            compared += 1
+    assert compared >= 3
+
+
+def test_each_example_for_another_tool_prints():
+    """The first only makes the data. `make recipes` checks what the others print."""
+    _, *examples = BLOCK.findall(PAGES["other-tools.md"])
+    assert examples and all(re.search(r"^print\(", code, re.MULTILINE) for code in examples)
+
+
 def test_the_example_of_a_checkpoint_can_be_run_twice(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, second = (run("checkpoints.md")["result"] for _ in range(2))
