@@ -5,6 +5,8 @@ import functools
 import itertools
 import os
 import re
+import subprocess
+import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -44,6 +46,18 @@ def pytest_configure(config):
     scratch = tempfile.TemporaryDirectory(prefix="nsmc-tests-")
     config.add_cleanup(scratch.cleanup)
     config.stash[SCRATCH] = Path(scratch.name)
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory):
+    """The book's folder: the one that BUILT_BOOK names, or else a new build."""
+    root = Path(__file__).parent
+    if built := os.environ.get("BUILT_BOOK"):
+        return (root / built).resolve()
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs"]
+    subprocess.run([*command, ".", folder], cwd=root, check=True)
+    return folder.resolve()
 
 
 def solutions(cells):

@@ -32,7 +32,7 @@ def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
     help_page = f"[Other ways to run the notebooks]({up}docs/running.md)."
 
     def with_box(text: str, title: str, body: str) -> str:
-        box = f"```{{admonition}} {title}\n:class: tip run-it\n\n{body}\n```"
+        box = f"```{{admonition}} {title}\n:class: tip run-it no-search\n\n{body}\n```"
         return TITLE.sub(lambda match: f"{match[0]}\n\n{box}\n", text, count=1)
 
     path = Path(app.env.doc2path(name))
@@ -77,18 +77,20 @@ def use_alt_text_of_outputs(app: Sphinx, doctree: nodes.document) -> None:
 
 
 def mark_row_labels(app: Sphinx, doctree: nodes.document) -> None:
-    """In a table of numbers, the labels are the fewest leading columns that tell the rows apart."""
+    """A table's labels are its first column, or in a table of numbers the fewest leading columns
+    that tell the rows apart."""
     for table in doctree.findall(nodes.table):
         rows = list(table.findall(nodes.row))
-        if not any("text-right" in entry["classes"] for entry in rows[0]):
-            continue
-        table["classes"].append("results")
+        numbers = any("text-right" in entry["classes"] for entry in rows[0])
         body = [tuple(entry.astext() for entry in row) for row in rows[1:]]
-        widths = range(1, MAX_LABELS + 1)
+        widths = range(1, MAX_LABELS + 1) if numbers else []
         width = next((n for n in widths if len({row[:n] for row in body}) == len(body)), 1)
         for row in rows:
             for entry in row[:width]:
                 entry["classes"].append("row-label")
+        if not numbers:
+            continue
+        table["classes"].append("results")
         for entry in (entry for row in rows[1:] for entry in row):
             if len(entry.astext()) <= MAX_UNBROKEN:
                 entry["classes"].append("unbroken")

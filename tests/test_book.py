@@ -1,11 +1,9 @@
 """The book's links, downloads and pictures. They build it, unless BUILT_BOOK names its folder."""
 
-import os
 import re
 import runpy
-import subprocess
-import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -17,16 +15,7 @@ from docs.anchors import SECTION_LINK, section_names
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 ARCHIVE = runpy.run_path(str(ROOT / "docs/archive.py"))
-
-
-@pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    if built := os.environ.get("BUILT_BOOK"):
-        return (ROOT / built).resolve()
-    folder = tmp_path_factory.mktemp("site")
-    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "--conf-dir", "docs"]
-    subprocess.run([*command, ".", folder], cwd=ROOT, check=True)
-    return folder.resolve()
+pieces = runpy.run_path(str(ROOT / "docs/equations.py"))["pieces"]
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +80,13 @@ def test_each_link_to_a_file_of_results_downloads_that_file(site, articles):
             assert offered[name].read_bytes() == (ROOT / "figures" / name).read_bytes()
             suffixes.add(Path(name).suffix)
     assert suffixes == {".csv", ".md", ".tex", ".pdf", ".png"}
+
+
+def test_no_two_pages_have_one_title(site, articles):
+    """A search lists pages by their titles."""
+    pages = articles.keys() - {site / "index.html", site / "search.html"}  # index is README's copy
+    titles = Counter(articles[page].h1.text.removesuffix("#").casefold() for page in pages)
+    assert [title for title, count in titles.items() if count > 1] == []
 
 
 def test_every_picture_has_alt_text_in_words(articles):
@@ -175,10 +171,17 @@ def test_no_page_or_file_of_the_archive_names_this_machines_folders(site, articl
 
 
 def test_an_equation_is_cut_only_outside_its_brackets():
-    pieces = runpy.run_path(str(ROOT / "docs/equations.py"))["pieces"]
     assert pieces(
-        r"a^+ = \left( b + c \right) + \frac{d = e}{f} , \qquad \{g \quad h\} \leq 1"
+        r"a^+ = \left( b + c \right) + \frac{d = e}{f} , \qquad \{g \quad h \text{ or } i\} = 1"
     ) == [
-        ["a^+ ", r"{}= \left( b + c \right) ", r"{}+ \frac{d = e}{f} , "],
-        [r" \{g \quad h\} \leq 1"],
+        [["a^+ ", r"{}= \left( b + c \right) ", r"{}+ \frac{d = e}{f} , "]],
+        [[r" \{g \quad h \text{ or } i\} ", "{}= 1"]],
     ]
+
+
+def test_an_equation_is_cut_between_its_conditions_and_not_inside_an_inequality():
+    assert pieces(r"a < b \iff c + d \le e \text{ or } f = g \quad \text{and } h > i") == [
+        [["a < b "], [r"{}\iff c + d \le e "], [r"{}\text{ or } f ", "{}= g "]],
+        [[r" \text{and } h > i"]],
+    ]
+    assert pieces(r"a \le b \le c") == [[["a ", r"{}\le b ", r"{}\le c"]]]
