@@ -179,5 +179,16 @@ def test_the_check_of_a_readers_loop_tells_a_slip_from_a_right_one(slip, lesson_
     right = re.search(r"```python\n(.*?)\n\n\n", folded.source, re.DOTALL)[1]
     old, new = SLIPS[slip]
     assert old in right
-    exec(work.source.replace("my_loop = None", right.replace(old, new)), dict(lesson_4))
+    exec(re.sub("my_loop = None.*", right.replace(old, new), work.source), dict(lesson_4))
     assert ("✓" in capsys.readouterr().out) == (slip == "none")
+
+
+@pytest.mark.slow
+def test_the_slider_can_draw_every_stage(lesson_4):
+    titles = []
+    for t in range(lesson_4["last"] + 1):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # no screen to show on
+            lesson_4["draw_stage"](t)
+        titles.append(plt.gcf().axes[0].get_title())
+        plt.close("all")
+    assert ["survive" in title for title in titles] == [True] * 4 + [False]
