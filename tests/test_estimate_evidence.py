@@ -1,8 +1,6 @@
 import io
 import math
 import re
-import subprocess
-import sys
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -271,14 +269,3 @@ def test_compare_models_matches_a_simulation(estimate):
     assert table["log_bayes_factor_error"].tolist()[:2] == [pytest.approx(0.05), 0]
     with pytest.raises(TypeError, match="dict"):
         nsmc.compare_models([estimate])
-
-
-def test_the_readme_example_runs_and_is_right():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert len([line for line in code.splitlines() if line]) <= 12
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    log_z, error = map(float, re.search(r"log Z = (\S+) \+/- ([\d.]+)", printed).groups())
-    x, y = np.array([0, 1, 2, 3]), [0.9, 3.1, 5.2, 6.8]
-    exact = stats.multivariate_normal(cov=25 * (1 + np.outer(x, x)) + 0.04 * np.eye(4)).logpdf(y)
-    assert abs(log_z - exact) < 4.5 * error and f"{exact:.3f}" in code
-    assert "Warning" not in printed

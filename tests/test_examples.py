@@ -10,7 +10,6 @@ from scipy import special, stats
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-# test_estimate_evidence.py runs the one example of the README.
 ELSEWHERE = {
     "samplers.md",  # test_custom_kernels.py
     "other-tools.md",  # `make recipes`, since it needs other packages
@@ -71,3 +70,13 @@ def test_the_example_of_a_checkpoint_can_be_run_twice(tmp_path, monkeypatch):
     first, second = (run("checkpoints.md")["result"] for _ in range(2))
     assert (tmp_path / "run.checkpoint").is_file()
     assert first.log_evidence == second.log_evidence
+
+
+def test_the_readme_runs_the_papers_method_in_a_few_lines(capsys):
+    (code,) = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))
+    assert len([line for line in code.splitlines() if line]) <= 12
+    exec(code, names := {})
+    result, exact = names["run"], EXACT["your-model.md"]
+    assert f"The exact log Z is {exact:.3f}" in code and "log Z = " in capsys.readouterr().out
+    assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_error < 0.6
+    assert not result.warnings
