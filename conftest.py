@@ -34,7 +34,7 @@ PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 MUST_PASS = """import contextlib as _contextlib, io as _io
 with _contextlib.redirect_stdout(_io.StringIO()) as _said:
     {}
-assert _said.getvalue().startswith("✓"), _said.getvalue()"""
+assert _said.getvalue().splitlines()[-1].startswith("✓"), _said.getvalue()"""
 
 
 def pytest_configure(config):

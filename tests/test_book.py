@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import nbformat
 import pytest
 from bs4 import BeautifulSoup, SoupStrainer
 
@@ -106,13 +107,23 @@ def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles)
         assert expected in labels
 
 
+def rendered_text(path):
+    """All that JupyterLab shows as Markdown: of a notebook, its text cells and its outputs."""
+    if path.suffix != ".ipynb":
+        return path.read_text("utf-8")
+    cells = nbformat.read(path, as_version=4).cells
+    outputs = (each.get("data", {}) for cell in cells for each in cell.get("outputs", []))
+    texts = [cell.source for cell in cells if cell.cell_type == "markdown"]
+    return "\n".join([*texts, *(data.get("text/markdown", "") for data in outputs)])
+
+
 def test_jupyterlab_can_follow_each_link_to_a_section_from_or_to_a_notebook():
     """`make notebooks` rewrites those in Markdown cells. See docs/book.md for the others."""
     sources = [ROOT / "README.md", ROOT / "figures/README.md", *ROOT.glob("docs/*.md"), *NOTEBOOKS]
     links = {
         (source, source.parent / (file or source.name), name)
         for source in sources
-        for file, name in SECTION_LINK.findall(source.read_text("utf-8"))
+        for file, name in SECTION_LINK.findall(rendered_text(source))
         if source.suffix == ".ipynb" or file.endswith(".ipynb")
     }
     assert len(links) > 30

@@ -12,6 +12,8 @@ from PIL import Image as pillow
 
 _PREVIEW = (900, 900)  # pixels: the notebook holds small copies of the print-size figures
 _LINK = re.compile(r"\]\((\w+\.ipynb(?:#[\w-]+)?)\)")
+# JupyterLab can't follow one to a heading that a cell prints.
+_LINK_WITHIN_PAGE = re.compile(r"\[([^]]*)\]\(#[\w-]+\)")
 
 
 class Page:
@@ -27,7 +29,7 @@ class Page:
         """Add Markdown. A link is written as from a notebook: `[text](NAME.ipynb)`."""
         self._parts.append(_LINK.sub(rf"]({self._notebooks}/\1)", text))
         if shown:
-            _show_text(text)
+            _show_text(_LINK_WITHIN_PAGE.sub(r"\1", text))
 
     def table(self, table: Any) -> None:
         self._parts.append(table._repr_markdown_().strip())
