@@ -4,8 +4,10 @@ To make a release's fixtures, put its code on PYTHONPATH and run, in this folder
 
     python released_cases.py pickles fixtures/pickles_COMMIT.tar.xz
     python released_cases.py checkpoints fixtures/checkpoints_vFORMAT.tar.xz
+    python released_cases.py starts fixtures/starts_COMMIT.tar.xz
 """
 
+import contextlib
 import io
 import json
 import math
@@ -16,9 +18,11 @@ import tarfile
 import tempfile
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 import nsmc_lib as nsmc
@@ -135,6 +139,77 @@ def start_from(path, kind):
     return np.loadtxt(path) if kind == "draws" else nsmc.Estimate.load(path)
 
 
+class Anesthetic(pd.DataFrame):
+    def get_weights(self):
+        return 1 + np.arange(len(self)) % 3
+
+
+def forms_of_start():
+    """Draws from the posterior of "peak", in every form that `start` takes."""
+    import arviz
+    import xarray
+
+    rows = np.random.default_rng(0).normal(25 / 26, 26**-0.5, (600, 2)).round(6)
+    table, chains = pd.DataFrame(rows, columns=["a", "b"]), rows.reshape(2, 300, 2)
+    counts, by_chain = 1 + np.arange(600) % 3, {"a": chains[..., 0], "b": chains[..., 1]}
+    data = xarray.Dataset({name: (("chain", "draw"), each) for name, each in by_chain.items()})
+    is_old = arviz.__version__.startswith("0.")
+    trace = arviz.from_dict(by_chain if is_old else {"posterior": by_chain})
+    header = SimpleNamespace(list=lambda: ["b", "a"])
+    return {
+        "array": rows,
+        "array of chains": chains,
+        "best fit": rows[0],
+        "dict": dict(table),
+        "table": table,
+        "tables": [table[:300], table[300:]],
+        "structured array": table.to_records(),
+        "multiplicities": table.assign(weight=counts),
+        "multiplicities in a dict": dict(table.assign(weights=counts)),
+        "equal weights": table.assign(weight=0.5),
+        "log weights": table.assign(log_weight=np.log(counts)),
+        "logs under a plain name": table.assign(weight=np.log(counts) - 900),
+        "a derived column": table.assign(weight=20 * (table.a - 1)),
+        "a steep derived column": table.assign(weight=100 * (table.a - 1)),
+        "a column with a NaN": table.assign(weight=np.where(table.index == 7, np.nan, 70)),
+        "samples and weights": SimpleNamespace(samples=rows, weights=counts),
+        "boolean weights": SimpleNamespace(samples=rows, weights=counts > 1),
+        "dynesty": SimpleNamespace(samples=rows, logwt=np.log(counts)),
+        "GetDist": SimpleNamespace(samples=rows[:, ::-1], weights=counts, paramNames=header),
+        "anesthetic": Anesthetic(table),
+        "Result": nsmc.Result(0.0, 600, rows, counts / 1200, peak(rows), **_names()),
+        "Dataset": data,
+        "DataArray": xarray.DataArray(chains, dims=("chain", "draw", "k")),
+        "trace": trace,
+        "extract": arviz.extract(trace),
+    }
+
+
+def _names():
+    fields = nsmc.Result.__dataclass_fields__
+    needed = {"names": ("a", "b"), "_periods": {}, "_diagnostics": None, "schedule": None}
+    return {name: value for name, value in needed.items() if name in fields}
+
+
+def starts(folder):
+    """A checkpoint from each form of start that the release takes, stopped after 600 calls."""
+    files = {}
+    for name, start in forms_of_start().items():
+        calls, path = [], folder / name
+
+        def stop(n, calls=calls):
+            if sum(calls) > 600:
+                raise KeyboardInterrupt
+            calls.append(n)
+
+        with contextlib.suppress(ValueError, KeyboardInterrupt):
+            model = model_of("peak", stop)
+            nsmc.estimate_evidence(model, seed=1, budget=1500, start=start, checkpoint=path)
+        if sum(calls) > 600:
+            files[name] = path.read_bytes()
+    return files
+
+
 def pickles(folder):
     model = model_of("peak")
     kernels = {
@@ -148,6 +223,9 @@ def pickles(folder):
     results["tempered"] = nsmc.ata_smc(model, 100, seed=1)
     if hasattr(nsmc.Result, "history"):
         results["history"] = nsmc.ans_smc(model, 100, seed=1, history=True, cross_fit=True)
+        results["waste-free"] = nsmc.ans_smc(model, 20, seed=1, waste_free=True)
+        results["fixed"] = nsmc.ns_smc(model, results["own"].schedule, 100, seed=2)
+        results["tempered, fixed"] = nsmc.ta_smc(model, [0.05, 0.3, 1], 100, seed=2)
     objects = {f"Schedule/{name}": result.schedule for name, result in results.items()}
     results["NS"] = nsmc.nested_sampling(model, 50, seed=1)
     objects |= {f"Result/{name}": result for name, result in results.items()}
