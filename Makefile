@@ -41,7 +41,7 @@ test: .venv/has-dev
 # Numba makes other code for a generic processor, which rounds as a reader's machine might.
 test-all: test
 	$(RUN) pytest -n 2 -m slow tests $(ARGS)
-	NUMBA_CPU_NAME=generic $(RUN) pytest -n 2 --nbval notebooks tests/test_figures_are_current.py $(ARGS)
+	NUMBA_CPU_NAME=generic $(RUN) pytest -n 2 --nbval notebooks tests/paper/test_figures_are_current.py $(ARGS)
 
 recipes: .venv-recipes/installed
 	.venv-recipes/bin/python -m pytest docs/test_recipes.py $(ARGS)

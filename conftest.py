@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, settings
 from nbformat.v4 import new_code_cell
 from nbval.plugin import IPyNbCell, IPyNbFile
 
-from tests.within_errors import difference
+from tests.support.within_errors import difference
 
 settings.register_profile(
     "repeatable",

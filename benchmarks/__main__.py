@@ -37,7 +37,7 @@ def main() -> None:
     os.environ.update(WORKER_ENVIRONMENT)  # for the processes that the parts start
 
     # The tests' models import one another by their bare names.
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 
     from threadpoolctl import threadpool_limits
 

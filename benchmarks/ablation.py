@@ -18,7 +18,7 @@ from benchmarks import calibration, runs
 from nsmc_lib.evidence.explore import settings
 from nsmc_lib.evidence.explore.settings import Fitting, Pilots, Settings, Size, Walks
 from nsmc_lib.paper.spike_and_slab import SpikeAndSlab
-from tests import hard_models, published_models, real_models
+from tests.support import hard_models, published_models, real_models
 
 _BUDGETS = {
     "eight schools": 26_000,

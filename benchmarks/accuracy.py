@@ -9,7 +9,7 @@ import pandas as pd
 
 from benchmarks import peers, runs
 from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
-from tests.published_models import MODELS
+from tests.support.published_models import MODELS
 
 _SMALL_BUDGETS = 10_000, 30_000, 100_000
 _LONG = 1_000_000  # a larger budget gets half of the seeds

@@ -12,7 +12,7 @@ import nsmc_lib as nsmc
 from benchmarks import numpy_sonar
 from benchmarks.runs import FIRST_SEED
 from nsmc_lib.lesson import SpikeAndSlab
-from tests.published_models import MODELS
+from tests.support.published_models import MODELS
 
 # The rule was chosen on normal models and on two factors, with lower seeds. Each row is a model,
 # a sampler, N and other arguments.

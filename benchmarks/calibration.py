@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import runs
-from tests import reported_models
-from tests.random_models import STARTS, random_model
+from tests.support import reported_models
+from tests.support.random_models import STARTS, random_model
 
 GOOD = 0.1  # a good run has both its true and its reported error below this
 _FIRST_SEED = 5001  # the rules of the verdict were chosen with lower ones

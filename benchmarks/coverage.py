@@ -7,8 +7,8 @@ import pandas as pd
 
 from benchmarks import runs
 from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
-from tests import hard_models, published_models
-from tests.real_models import second_mode
+from tests.support import hard_models, published_models
+from tests.support.real_models import second_mode
 
 _HARD = ("egg box", "unequal modes", "many plateaus", "zero almost everywhere")
 _PUBLISHED = ("oxygen demand", "eight schools", "Pima", "LogGamma", "galaxies", "Rosenbrock")

@@ -12,9 +12,9 @@ from scipy import stats
 
 import nsmc_lib as nsmc
 from benchmarks import runs
-from tests import chains
-from tests.hard_models import batched, log_phi
-from tests.published_models import MODELS
+from tests.support import chains
+from tests.support.hard_models import batched, log_phi
+from tests.support.published_models import MODELS
 
 _FROM_A_START = (
     ("Pima", "chain", 3000),

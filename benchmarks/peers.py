@@ -14,7 +14,7 @@ from benchmarks.numpy_factor import COLUMNS, DIAGONAL, N_ROWS, ROWS, SCATTER
 from nsmc_lib.model import space_of
 from nsmc_lib.model.prior import Product
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
-from tests.published_models import DEFINITIONS, MODELS
+from tests.support.published_models import DEFINITIONS, MODELS
 
 PEERS = "dynesty", "nautilus"
 _SCATTER_ROOT = np.linalg.cholesky(SCATTER)

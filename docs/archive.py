@@ -15,7 +15,7 @@ PATTERNS = """
     figures/checks/*.json
     notebooks/*.ipynb
     nsmc_lib/**/*.py nsmc_lib/**/*.csv nsmc_lib/**/*.md nsmc_lib/**/COPYING
-    tests/*.py tests/*.cfg tests/fixtures/*
+    tests/*/*.py tests/support/*.cfg tests/released/fixtures/*
 """.split()  # noqa: SIM905
 
 

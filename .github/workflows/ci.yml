@@ -31,7 +31,7 @@ jobs:
           name: book
           path: site
           if-no-files-found: error
-      - name: Install Chromium for tests/test_browser.py, if the runner has none
+      - name: Install Chromium for tests/project/test_browser.py, if the runner has none
         run: |
           command -v chromium chromium-browser google-chrome ||
             { sudo apt-get update -qq && sudo apt-get install -y -qq chromium; }
