@@ -86,7 +86,7 @@ def _factor_rows() -> Iterator[Row]:
     yield within("Ten times the particles", "N = 1,000", larger / ours)
 
     work, each = "An evaluation, two factors", ours / run.n_evaluations
-    if PARTICLES_PYTHON.exists():
+    if (ROOT / ".venv-particles/installed").exists():
         command = [PARTICLES_PYTHON, "-m", "benchmarks.particles_peer"]
         theirs = float(subprocess.check_output(command, cwd=ROOT))
         yield faster(work, "particles, with batched NumPy", theirs / each)

@@ -18,8 +18,8 @@ GROUPS = {
     "The paper's samplers": ["ans_smc", "ns_smc", "nested_sampling", "ata_smc", "ta_smc"],
     "What they return": ["Result", "Schedule"],
     "Kernels": ["RandomWalk", "CoordinateWalk", "Independence", "Metropolis", "Transition"],
-    "Checking and comparing": ["check_kernel", "compare_samplers"],
-    "The evidence in one call": ["estimate_evidence", "Estimate", "compare_models"],
+    "Checking and comparing": ["check_kernel", "compare_samplers", "compare_models"],
+    "The evidence in one call": ["estimate_evidence", "Estimate"],
     "Errors": ["ModelError", "ConvergenceError"],
 }
 MADE_BY_THE_LIBRARY = ("Result", "Schedule", "Estimate")
@@ -41,7 +41,7 @@ def signature(name: str, function: Any) -> str:
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:
     """Its public methods and properties."""
-    for name, member in vars(kind).items():
+    for name, member in (vars(kind.__base__) | vars(kind)).items():
         is_code = inspect.isroutine(member) or isinstance(member, property)
         if is_code and not name.startswith("_") and name != "fit":  # a kernel's is the library's
             yield name, getattr(kind, name)

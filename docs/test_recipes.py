@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.start.rows import rows_of
+from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.model import space_of
 
 PAGE = Path(__file__).with_name("other-tools.md").read_text(encoding="utf-8")
@@ -83,7 +83,7 @@ def assert_exact(made: dict[str, Any], estimate: nsmc.Estimate) -> None:
 def assert_serves(made: dict[str, Any], start: Any, prior: dict[str, Any]) -> None:
     """The search can make up for a misread start, so the rows are checked too."""
     model, summary = nsmc.Model(made["log_likelihood"], prior), made["result"].summary()
-    rows = rows_of(start, space_of(model))
+    rows = read_start(start, space_of(model)).rows
     assert (abs(rows.mean(axis=0) - summary["mean"]) < 0.3 * summary["sd"]).all()
     np.testing.assert_allclose(rows.std(axis=0), summary["sd"], rtol=0.3)
     assert_exact(made, nsmc.estimate_evidence(model, seed=1, budget=3000, start=start))

@@ -12,6 +12,7 @@ from nsmc_lib.checks import ConvergenceError, ModelError
 from nsmc_lib.model import Model, Prior, UnitCube
 from nsmc_lib.samplers import Result, Schedule
 from nsmc_lib.samplers.ans_smc import ans_smc
+from nsmc_lib.samplers.bayes_factors import compare_models
 from nsmc_lib.samplers.invariance import check_kernel
 from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
 from nsmc_lib.samplers.kernels.custom import Metropolis, Transition
@@ -22,7 +23,7 @@ from nsmc_lib.samplers.ns_smc import ns_smc
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
 
 if TYPE_CHECKING:
-    from nsmc_lib.evidence import Estimate, compare_models, estimate_evidence
+    from nsmc_lib.evidence import Estimate, estimate_evidence
     from nsmc_lib.harness.compare_samplers import compare_samplers
 
 __version__ = "0.2.0"
@@ -55,7 +56,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """What stands above the samplers is loaded only when one of its names is asked for."""
     if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _moved.renamed(__name__, name)
     room = "harness.compare_samplers" if name == "compare_samplers" else "evidence"
     return getattr(importlib.import_module(f"nsmc_lib.{room}"), name)
 

@@ -13,6 +13,8 @@ from typing import Any
 # An old module, and where its names are now. An old package needs no entry of its own.
 MODULES = {
     "cli": "harness.rebuild.cli",
+    "evidence.bayes_factors": "samplers.bayes_factors",
+    "evidence.comparison": "samplers.bayes_factors",
     "experiments.adaptation": "paper.factor_analysis.adaptation",
     "experiments.contest": "paper.factor_analysis.contest_run",
     "experiments.factor": "paper.factor_analysis.experiments",
@@ -52,6 +54,7 @@ MODULES = {
     "stream": "compiled.stream",
     "studies.bias": "paper.factor_analysis.bias",
     "studies.causes": "paper.factor_analysis.causes",
+    "studies.compare": "harness.compare_samplers",
     "studies.contest": "paper.factor_analysis.contest",
     "studies.gold": "paper.factor_analysis.gold",
     "studies.mse": "paper.spike_and_slab.mse",
@@ -69,7 +72,8 @@ NAMES = {
     "natural": "in_parameters",
     "own": "default",
 }
-_PACKAGES = {old.partition(".")[0] for old in MODULES if "." in old} - {"model", "samplers"}
+_STILL_HERE = {"evidence", "model", "samplers"}
+_PACKAGES = {old.partition(".")[0] for old in MODULES if "." in old} - _STILL_HERE
 
 
 def set_state(instance: Any, state: dict[str, Any]) -> None:
@@ -78,10 +82,12 @@ def set_state(instance: Any, state: dict[str, Any]) -> None:
 
 
 def renamed(module: str, name: str) -> Any:
-    """The `__getattr__` of a module whose classes have been renamed."""
-    if NAMES.get(name) not in vars(sys.modules[module]):
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
-    return getattr(sys.modules[module], NAMES[name])
+    """The `__getattr__` of a module whose classes or modules have moved."""
+    if NAMES.get(name) in vars(sys.modules[module]):
+        return getattr(sys.modules[module], NAMES[name])
+    if (old := f"{module}.{name}").partition(".")[2] in {*MODULES, *_PACKAGES, *_STILL_HERE}:
+        return importlib.import_module(old)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
 class _OldPaths:
@@ -100,7 +106,7 @@ class _OldPaths:
         if not hasattr(module, "__path__"):
             new = self._new(module.__name__)
             vars(module).update({k: v for k, v in vars(new).items() if not k.startswith("__")})
-            vars(module)["__getattr__"] = functools.partial(renamed, module.__name__)
+        vars(module)["__getattr__"] = functools.partial(renamed, module.__name__)
 
     def get_resource_reader(self, name: str) -> Any:
         new: Any = self._new(name)

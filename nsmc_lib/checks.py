@@ -1,12 +1,14 @@
 """The library's errors, and checks of the arguments that the samplers share."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import psutil
 
 Seed = int | np.random.SeedSequence | np.random.Generator
+MOST_CALLS = 1e12  # a plan that needs more is refused
 
 
 class ModelError(ValueError):
@@ -62,7 +64,7 @@ def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
 
 def counts(name: str, value: Any, length: int, meaning: str) -> list[int]:
     """Positive whole numbers, from that many or from one for all."""
-    if isinstance(value, str) or not np.iterable(value):
+    if isinstance(value, str | Mapping) or not np.iterable(value):
         return [count(name, value, 1)] * length
     value = list(value)
     if len(value) != length:
@@ -82,11 +84,14 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     return str(value)
 
 
-def population(n_particles: Any, ndim: int, minimum: int) -> int:
+def population(n_particles: Any, ndim: int, minimum: int, states_kept: int = 1) -> int:
     n = count("n_particles", n_particles, minimum)
-    needed = 5 * 8 * n * (ndim + 2)  # a move holds about five copies of the particles
+    needed = 5 * 8 * n * states_kept * (ndim + 2)  # a move holds about five copies of the particles
     if needed > 1e8 and needed > psutil.virtual_memory().total:
-        raise ValueError(f"n_particles={n:,} needs {needed / 1e9:,.0f} GB, too much for memory")
+        size = f"n_particles={n:,}" + f", with {states_kept:,} states of each chain kept," * (
+            states_kept > 1
+        )
+        raise ValueError(f"{size} needs {needed / 1e9:,.0f} GB, too much for memory")
     return n
 
 

@@ -26,8 +26,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import overload, overload_method, register_jitable
+from numba.core.typing.templates import infer_getattr, make_overload_method_template
+from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -98,25 +98,23 @@ def _inner(function: Any, **options: Any) -> Any:
     return call
 
 
-@infer_getattr
-class _FieldsFirst(AttributeTemplate):
-    """Keeps the methods registered below from hiding the fields of a reader's own named tuples."""
-
-    key = numba.types.BaseNamedTuple
-
-    def generic_resolve(self, named_tuple: Any, name: str) -> Any:  # type: ignore[override]
-        return dict(zip(named_tuple.fields, named_tuple, strict=True)).get(name)
-
-
 def _register_method(method: Any) -> None:
-    """Let compiled code call any named tuple's method of this name and signature."""
+    """Let compiled code call a `compiled` method of this name and signature, on any named tuple."""
+    name, tuples = method.__name__, numba.types.BaseNamedTuple
 
     @functools.wraps(method)
     def look_up(self: Any, *args: Any) -> Any:
-        return getattr(self.instance_class, method.__name__).py_func
+        return getattr(self.instance_class, name).py_func
 
-    options: dict[str, Any] = {"strict": False, "jit_options": INNER_OPTIONS}
-    overload_method(numba.types.BaseNamedTuple, method.__name__, **options)(look_up)
+    overload(look_up, strict=False, jit_options=cast(Any, INNER_OPTIONS))(look_up)
+
+    @infer_getattr
+    class OnlyOurs(make_overload_method_template(tuples, name, look_up, "never")):  # type: ignore[misc]
+        """Numba's `overload_method` would also hide a field of that name in a reader's tuple."""
+
+        def _resolve(self, kind: Any, attribute: str) -> Any:
+            is_ours = hasattr(getattr(kind.instance_class, attribute, None), "py_func")
+            return super()._resolve(kind, attribute) if is_ours else None
 
 
 def compiled(function: Function) -> Function:

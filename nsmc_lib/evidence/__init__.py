@@ -4,10 +4,15 @@
     runs = final_runs(design, ...)   # core/: unbiased for Z, whatever the design
     estimate = judge(design, runs)   # judge/: the error and the verdict
 
-`procedure` calls these three. Beside them, `start/` reads a reader's start, `calls/` counts, shares
-out and records the likelihood calls, and `storage/` writes and reads what a later run goes on from.
+`procedure` calls these three. Beside them, `start/` reads a reader's start, and `storage/` writes
+and reads what a later run goes on from.
 """
 
-from nsmc_lib.evidence.bayes_factors import compare_models
+import functools
+
+from nsmc_lib import _moved
 from nsmc_lib.evidence.estimate import Estimate
 from nsmc_lib.evidence.procedure import estimate_evidence
+from nsmc_lib.samplers.bayes_factors import compare_models
+
+__getattr__ = functools.partial(_moved.renamed, __name__)

@@ -1,31 +1,23 @@
 """What `estimate_evidence` returns."""
 
-import io
-import json
 import math
-import os
-import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from nsmc_lib import _moved, checks
-from nsmc_lib.evidence import plots
-from nsmc_lib.evidence.calls.checkpoint import Packed
+from nsmc_lib import _moved
+from nsmc_lib.calls.checkpoint import Packed
 from nsmc_lib.evidence.error_of_means import mean_errors
-from nsmc_lib.samplers import posterior
-from nsmc_lib.system import write_atomically
+from nsmc_lib.samplers import plots
+from nsmc_lib.samplers.posterior import Periods, Posterior
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FORMAT = 5
 # By Markov's inequality, an unbiased estimate is over Z / _RISK with at most that chance.
 _RISK = 0.05
-_KIND = "nsmc_lib.Estimate"
 _STORED = """
     log_evidence log_evidence_error n_evaluations warnings names samples weights run_log_evidences
     levels log_prior_masses shell_shares importance_share effective_sample_size periods
@@ -34,7 +26,7 @@ _STORED = """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Posterior):
     """What `estimate_evidence` returns: the evidence, its error, and a sample of the posterior.
 
     Attributes
@@ -114,16 +106,10 @@ class Estimate:
     _design: Any = None
     _design_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
 
+    _FORMAT = "Estimate", 5
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(type(self)(**_upgraded(state))))
-
-    @property
-    def information_gain(self) -> float:
-        """The Kullback-Leibler divergence of the posterior from the prior, in nats."""
-        if not self.log_likelihoods.size:
-            return math.nan
-        counts = self.weights > 0
-        return float(self.weights[counts] @ (self.log_likelihoods[counts] - self.log_evidence))
 
     def __repr__(self) -> str:
         error = self.log_evidence_error
@@ -152,7 +138,7 @@ class Estimate:
         An angle is cut open opposite its circular mean, so its interval may pass an end.
         `mean_error` is the Monte Carlo error of the mean: infinite if too few points carry it.
         """
-        table = posterior.quantile_table(self.samples, self.weights, self.names, self.periods)
+        table = super().summary()
         return table.assign(mean_error=self._mean_errors(self._unwrapped() - table["mean"].values))
 
     def _mean_errors(self, offsets: np.ndarray) -> np.ndarray:
@@ -162,130 +148,19 @@ class Estimate:
             inflation = (self.weights @ self.weights * self.effective_sample_size) ** -0.5
         return inflation * mean_errors(offsets, self.weights, families, self.log_evidence_error)
 
-    def _unwrapped(self) -> np.ndarray:
-        return posterior.unwrapped(self.samples, self.weights, self.names, self.periods)
-
-    def draws(self, n: int = 4000, *, seed: checks.Seed = 0) -> np.ndarray:
-        """Posterior draws of equal weight, in random order.
-
-        Parameters
-        ----------
-        n : int
-            How many. Beyond the effective size of the sample, more only repeat its points.
-        seed : int
-            Of the resampling.
-
-        Returns
-        -------
-        array of shape (n, d)
-            A draw in each row.
-        """
-        return posterior.equal_draws(self.samples, self.weights, n, seed)
-
-    def plot_corner(self, names: list[str] | None = None) -> "Figure":
-        """The marginals, singly and in pairs, with contours that hold 68% and 95%.
-
-        Parameters
-        ----------
-        names : list of str, optional
-            The parameters to show. By default, all.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It is drawn by the package corner, of the `posterior` extra.
-        """
-        names = list(self.names) if names is None else [names] if isinstance(names, str) else names
-        columns = [self.names.index(checks.choice("A name", name, self.names)) for name in names]
-        return plots.corner(self._unwrapped()[:, columns], self.weights, names)
+    def _angles(self) -> Periods:
+        return self.periods
 
     def plot_diagnostics(self) -> "Figure":
         """log L and the shells' shares of Z, against log prior mass."""
-        return plots.diagnostics(self.log_prior_masses, self.levels, self.shell_shares)
+        return plots.against_prior_mass(self.log_prior_masses, self.levels, self.shell_shares)
 
-    def to_arviz(self, n: int = 4000, *, seed: checks.Seed = 0) -> Any:
-        """Equal-weight draws as one chain for ArviZ, which is in the `posterior` extra.
-
-        A parameter called `chain` or `draw` gains an underscore, and / becomes a division sign.
-
-        Parameters
-        ----------
-        n : int
-            How many draws. If that is over `effective_sample_size` there is a warning, since ArviZ
-            can't tell that they repeat.
-        seed : int
-            Of the resampling.
-
-        Returns
-        -------
-        arviz.InferenceData, or a DataTree in ArviZ 1.x
-            Its `posterior.attrs` hold the status, evidence, error, warnings and effective size.
-        """
-        arviz = plots.optional("arviz")
-        # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
-        names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
-        names = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
-        if len(set(names)) < len(names):
-            raise ValueError(f"ArviZ can't take the name {max(names, key=names.count)!r} twice")
-        draws, doubts = self.draws(n, seed=seed), list(self.warnings)
-        if self.effective_sample_size < len(draws):
-            doubts.append(
-                f"These {len(draws):,} draws are worth only {self.effective_sample_size:,.0f} "
-                "independent ones. ArviZ can't see that, so its ESS and MCSE are too good."
-            )
-            warnings.warn(doubts[-1], RuntimeWarning, stacklevel=2)
-        columns = dict(zip(names, draws.T[:, None], strict=True))
-        is_old = arviz.__version__.startswith("0.")
-        data = arviz.from_dict(columns if is_old else {"posterior": columns})
-        data.posterior.attrs.update(
-            status=self.status,
-            log_evidence=self.log_evidence,
-            log_evidence_error=self.log_evidence_error,
-            effective_sample_size=self.effective_sample_size,
-            warnings="\n".join(doubts),
-        )
-        return data
-
-    def save(self, path: str | os.PathLike) -> None:
-        """Write a NumPy archive, without pickle, which every later release will open.
-
-        Parameters
-        ----------
-        path : path
-            The file, to which no suffix is added.
-        """
-        values = {name: getattr(self, name) for name in _STORED}
-        arrays: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, np.ndarray)}
-        header = {"kind": _KIND, "format": FORMAT}
-        header |= {name: value for name, value in values.items() if name not in arrays}
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, header=json.dumps(header), **arrays)
-        write_atomically(Path(path).expanduser(), buffer.getvalue())
+    def _stored(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _STORED}
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Estimate":
-        """Read what `save` wrote, in this release or any earlier one.
-
-        Parameters
-        ----------
-        path : path
-            The file.
-
-        Returns
-        -------
-        Estimate
-            What an older format lacks is empty or NaN. Its `status` follows from its warnings.
-        """
-        content = Path(path).expanduser().read_bytes()
-        try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as file:
-                values = dict(file)
-            values |= json.loads(values.pop("header").item())
-            if values.pop("kind") == _KIND and values.pop("format") <= FORMAT:
-                return cls(**_upgraded(values))
-        except Exception as error:  # damage surfaces as almost any error of zipfile or NumPy
-            raise ValueError(f"{path} is not a saved Estimate, or is damaged") from error
-        raise ValueError(f"{path} comes from a newer nsmc-lib: upgrade to read it")
+    def _restored(cls, stored: dict[str, Any]) -> Self:
+        return cls(**_upgraded(stored))
 
 
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:

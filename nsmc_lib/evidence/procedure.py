@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import hashlib
 import math
 import numbers
 import os
@@ -15,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.calls.checkpoint import Checkpoint, header_of
+from nsmc_lib.calls.counter import Calls
+from nsmc_lib.calls.fingerprint import BEST_CALLS, Fingerprint
+from nsmc_lib.calls.workers import Workers
 from nsmc_lib.evidence import advice
-from nsmc_lib.evidence.calls.checkpoint import Checkpoint
-from nsmc_lib.evidence.calls.counter import Calls
-from nsmc_lib.evidence.calls.fingerprint import BEST_CALLS, Fingerprint
-from nsmc_lib.evidence.calls.workers import Workers
 from nsmc_lib.evidence.core import Coordinates, Effort
 from nsmc_lib.evidence.core.final_runs import final_runs
 from nsmc_lib.evidence.estimate import Estimate, design_in
@@ -30,10 +29,10 @@ from nsmc_lib.evidence.explore.stages import explore
 from nsmc_lib.evidence.judge.extension import extended
 from nsmc_lib.evidence.judge.report import judge
 from nsmc_lib.evidence.judge.verdict import with_verdict
-from nsmc_lib.evidence.start.rows import rows_of
+from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.evidence.storage import state as stored
 from nsmc_lib.model import Model, SamplingSpace, check_prior, full_rank_space, space_of
-from nsmc_lib.system import Progress, one_thread
+from nsmc_lib.system import Progress
 
 # Recognising an earlier estimate's model takes this share of the budget, within those bounds.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.02, 16, 200
@@ -122,13 +121,14 @@ def estimate_evidence(
     rng = checks.generator(seed)
     check_prior(model)
     space = full_rank_space(model)
-    rows = None if start is None else rows_of(start, space)
+    given = None if start is None else read_start(start, space, header_of(checkpoint).get("start"))
     arguments = {
+        "sampler": None,
         "seed": int(copy.deepcopy(rng).integers(2**63)),
         "list of names": model.names,
         "budget": budget,
         "target_error": target_error,
-        "start": None if rows is None else hashlib.sha256(rows.tobytes()).hexdigest(),
+        "start": given and given.digest,
     }
     if sorting := advice.about_sorting(model):
         warnings.warn(sorting, RuntimeWarning, stacklevel=2)
@@ -137,18 +137,19 @@ def estimate_evidence(
         line = stack.enter_context(Progress(progress))
         on_timed = advice.about_time(space.ndim, budget, target_error, line.notice)
         pool = Workers(space, model.vectorized, workers, on_timed=on_timed)
-        stack.callback(pool.close)
-        stack.enter_context(one_thread)  # of BLAS, as in each worker
-        record = None
-        if checkpoint is not None:
-            record = Checkpoint(checkpoint, arguments, space, pool.evaluate, line.notice)
-        calls = Calls(budget or math.inf, pool, record, line)
+        calls = stack.enter_context(Calls.opened(pool, line, checkpoint, arguments))
+        calls.budget, record = budget or math.inf, calls.checkpoint
         calls.expected = math.inf if target_error else calls.budget
 
         is_format_1 = record and record.began_in_format == 1
         chosen = settings.FORMAT_1 if is_format_1 else settings.DEFAULTS
-        request = Request(calls, rng, target_error, enough, rows, settings=chosen)
+        request = Request(calls, rng, target_error, enough, given and given.rows, settings=chosen)
         estimate = _estimate(space, request, start if isinstance(start, Estimate) else None, record)
+    if estimate.status == "failed" and given and given.weight_column:
+        doubt = f"start's column {given.weight_column!r} was taken for weights, or for their logs."
+        estimate = replace(
+            estimate, warnings=(*estimate.warnings, f"{doubt} If it is neither, drop it.")
+        )
     for doubt in estimate.warnings:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return replace(estimate, warnings=(*estimate.warnings, *([sorting] if sorting else [])))

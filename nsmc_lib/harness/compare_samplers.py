@@ -1,6 +1,5 @@
 """The experiment of Table 2, on any model: every sampler, many times over."""
 
-import contextlib
 import functools
 import inspect
 import math
@@ -14,10 +13,12 @@ import pandas as pd
 
 from nsmc_lib import Model, checks
 from nsmc_lib.harness.entrants import PAIRS, SAMPLERS, Entrant, Outcome, built_in, readers
+from nsmc_lib.harness.replicates.job import Job
+from nsmc_lib.harness.replicates.repeats import run_jobs
 from nsmc_lib.harness.sampler_table import Comparison, compare
 from nsmc_lib.model import space_of
 from nsmc_lib.samplers import Kernel
-from nsmc_lib.system import Progress, one_thread, process_pool
+from nsmc_lib.system import Progress, interruptible, one_thread
 
 METHODS = tuple(method for pair in PAIRS.items() for method in pair)
 # Costs count as equal if each is within this share of the one that was asked for.
@@ -111,6 +112,10 @@ def compare_samplers(
     repeats, workers = checks.count("repeats", repeats, 2), checks.count("workers", workers, 1)
     names, functions = _methods(methods)
     evaluations = None if evaluations is None else checks.count("evaluations", evaluations, 1)
+    if (total := (evaluations or 0) * repeats) > checks.MOST_CALLS:
+        raise ValueError(
+            f"That is {total:.0e} likelihood calls a method: ask for fewer evaluations"
+        )
     is_number = isinstance(log_evidence, numbers.Real) and math.isfinite(log_evidence)
     if not (log_evidence is None or is_number):
         raise ValueError(f"log_evidence must be the true log Z, or None, not {log_evidence!r}")
@@ -119,22 +124,18 @@ def compare_samplers(
     root = int(checks.generator(seed).integers(2**63))
 
     ours = [name for name in names if name not in functions]
-    entrants, replicates = list(built_in(model, ours, settings, bool(evaluations))), []
+    entrants = list(built_in(model, ours, settings, bool(evaluations)))
     entrants += [readers(model, name, function, n) for name, function in functions.items()]
-    with Progress(progress) as line, one_thread, contextlib.ExitStack() as stack:
-        if evaluations:
-            line.update("Choosing each method's N")
-            entrants = [each.sized_for(evaluations, root) for each in entrants]
-        line.update(f"0 of {repeats:,} runs")
-        mapping: Any = map
-        if (width := min(workers, repeats)) > 1:
-            stack.callback((pool := process_pool(width)).shutdown, kill_workers=True)
-            mapping = pool.map
-        for each in mapping(functools.partial(_replicate, entrants, root), range(repeats)):
-            replicates.append(each)
-            line.update(f"{len(replicates):,} of {repeats:,} runs")
+    with interruptible("The runs of the comparison were not kept."):
+        with Progress(progress) as line, one_thread:
+            line.update("Choosing each method's N" * bool(evaluations))
+            entrants = [
+                each.sized_for(evaluations, root) if evaluations else each for each in entrants
+            ]
+        job = Job(functools.partial(_replicate, entrants, root), repeats)
+        found = run_jobs([job], workers, show=progress)[0].columns
 
-    runs = {method: pd.DataFrame([each[method] for each in replicates]) for method in names}
+    runs = {m: pd.DataFrame({k: found[f"{k} {m}"] for k in Outcome._fields}) for m in names}
     failures = {method: [text for text in runs[method]["failure"] if text] for method in names}
     if all(len(texts) == repeats for texts in failures.values()):
         raise checks.ConvergenceError(f"Every run failed. The first: {failures[names[0]][0]}")
@@ -194,8 +195,11 @@ def _methods(methods: Any) -> tuple[list[str], dict[str, Callable[..., Any]]]:
     return names, functions
 
 
-def _replicate(entrants: list[Entrant], root: int, index: int) -> dict[str, Outcome]:
-    return {name: run for each in entrants for name, run in each.outcomes(root, index).items()}
+def _replicate(entrants: list[Entrant], root: int, rng: Any) -> dict[str, Any]:
+    """Each entrant has its own streams, so only the number of this one is used."""
+    index = rng.bit_generator.seed_seq.spawn_key[-1]
+    runs = {name: run for each in entrants for name, run in each.outcomes(root, index).items()}
+    return {f"{k} {name}": v for name, run in runs.items() for k, v in run._asdict().items()}
 
 
 def _warn(text: str) -> None:

@@ -57,7 +57,14 @@ class Entrant(NamedTuple):
         n, before = self.n, (0, 0.0)
         while len(costs) < MOST_SIZES and n not in costs:
             trial = self._replace(label=f"trial of {self.label} with {n}", n=n)
-            spent = [trial.outcomes(root, i)[self.methods[-1]].evals for i in range(TRIALS_A_SIZE)]
+            try:
+                runs = [trial.outcomes(root, i)[self.methods[-1]] for i in range(TRIALS_A_SIZE)]
+            except ValueError:  # the sampler refuses this size: go back toward the last one
+                if not costs:
+                    raise
+                n = before[0] + int((n - before[0]) / 2)
+                continue
+            spent = [run.evals for run in runs]
             if np.isnan(spent).all():
                 break
             costs[n] = cost = float(np.nanmean(spent))

@@ -26,10 +26,15 @@ def default_output(scale: str) -> Path:
     """What `output_dir=None` stands for."""
     if folder := os.environ.get("NSMC_OUTPUT_DIR"):
         return Path(folder)
-    return (checkout() or Path.cwd()) / "results" / scale
+    return _top() / "results" / scale
 
 
 def as_shown(folder: Path) -> str:
     """A folder as a reader knows it: from the top of the project, if it lies there."""
-    top = checkout() or Path.cwd()
+    top = _top()
     return (folder.relative_to(top) if folder.is_relative_to(top) else folder).as_posix() + "/"
+
+
+def _top() -> Path:
+    """The checkout for its own notebooks, and the current folder for a copy that lies elsewhere."""
+    return root if (root := checkout()) and Path.cwd().resolve() == notebooks() else Path.cwd()

@@ -164,6 +164,11 @@ def read_parameters(namespace: dict[str, Any]) -> dict[str, Any]:
         if position > 1 and cells[position].startswith("# Parameters\n"):
             check_names(names, _assigned_names(cells[position - 1]) or NAMES)
         elif set(COMMON) <= set(names):
+            if position > 1 and cells[1].startswith("# Parameters\n"):  # it had nowhere else to go
+                raise ValueError(
+                    "papermill's settings were overwritten, since no cell has the tag "
+                    "'parameters'. Add that tag to the cell that sets scale and seed."
+                )
             declared = names
             break
     check_spelling(declared, [name for name in declared if name in NAMES])

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ import pandas as pd
 
 from nsmc_lib.harness.latex import latex_table
 
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi".split()  # noqa: SIM905
-_SYMBOLS = dict(zip("αβγδεζηθικλμνξ", _GREEK, strict=True)) | {
-    **{"π": "pi", "ρ": "rho", "σ": "sigma", "τ": "tau", "φ": "phi", "χ": "chi", "Δ": "Delta"},
+# Unicode's names are LaTeX's, but for lambda. LaTeX has no command for a letter that looks Latin.
+_GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΥΦΨΩ"}
+_SYMBOLS = {c: name.title() if c.isupper() else name for c, name in _GREEK.items()} | {
+    **{"λ": "lambda", "Λ": "Lambda", "ς": "varsigma", "ϕ": "phi", "ϵ": "epsilon", "µ": "mu"},
     **{"±": "pm", "×": "times", "≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty", "→": "to"},
 }
 _LATEX = str.maketrans(
@@ -21,12 +23,14 @@ _LATEX = str.maketrans(
     | {character: f"$\\{name}$" for character, name in _SYMBOLS.items()}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "−": "$-$"}
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
     | {"[": "{[}", "]": "{]}", "*": "{*}"}  # after \\ these would be read as its options
 )
-# Jupyter looks for $...$ before it reads Markdown's escapes, and a tag is what stops it.
+# Jupyter looks for $...$ and \(...\) whatever Markdown's escapes, and a tag is what stops it.
 _MARKDOWN = str.maketrans(
-    {character: "\\" + character for character in "\\`*_[]|~#"}
+    {character: "\\" + character for character in "`*_[]|~#"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": r"<span>\$</span>"}
+    | {"\\": "<span>&#92;</span>"}
 )
 # No red has enough contrast on both a white and a dark page, so it brings its own background.
 _RED = "color:#c00000;background-color:#fff0f0"
@@ -36,7 +40,8 @@ _NUMBER = re.compile(
     r"((?<!\S)|(?<= \())([±✓✗] )?"
     rf"{_DIGITS}( ± {_DIGITS}| \((?=\d+[.e]){_DIGITS}\)| s)?( [✓✗–]$)?(?![^\s)/])"
 )
-_SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-].*[A-Za-z][(|!])", re.DOTALL)
+# After a sign, anything but one number.
+_SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.,]*(e[-+]?\d+)?%?\s*$))")
 
 
 @dataclass(frozen=True)

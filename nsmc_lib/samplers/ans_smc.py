@@ -1,18 +1,21 @@
 """Algorithm 3: NS-SMC with its thresholds, kernels and stopping time chosen as it goes."""
 
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled import strict_math
+from nsmc_lib.compiled import Particles, strict_math
 from nsmc_lib.model import Model
 from nsmc_lib.samplers.adaptation import AdaptiveRun
-from nsmc_lib.samplers.limits import is_exhausted
+from nsmc_lib.samplers.limits import Headway, is_exhausted
 from nsmc_lib.samplers.result import Result
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
+from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
 
@@ -30,6 +33,9 @@ def ans_smc(
     stop_above: float = math.inf,
     cross_fit: bool = False,
     history: bool = False,
+    workers: int | Executor = 1,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Adaptive NS-SMC (Algorithm 3), which chooses its thresholds and kernels as it goes.
 
@@ -69,6 +75,14 @@ def ans_smc(
         `tune` is called for each half, and once more on the whole for the schedule.
     history : bool
         Keep every population, as the result's `history`. It changes no other result.
+    workers : int or concurrent.futures.Executor
+        Processes that share the likelihood calls. They don't change the result.
+    progress : bool, optional
+        Whether to show the level, log Z so far and the calls. By default a terminal or a notebook
+        does, once the run has taken three seconds.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption. It stays afterwards. Give
+        each run, a pilot too, a file of its own.
 
     Returns
     -------
@@ -78,7 +92,7 @@ def ans_smc(
     Raises
     ------
     ConvergenceError
-        If the particles collapse, or the evidence seems infinite.
+        If the particles collapse, the thresholds stop rising, or the evidence seems infinite.
     ModelError
         If the likelihood fails, or is zero at every point tried.
 
@@ -94,6 +108,9 @@ def ans_smc(
     settings = n_particles, seed, n_steps, resampling, waste_free
     run = AdaptiveRun(model, *settings, kernel=kernel, cross_fit=cross_fit, history=history)
     alpha = checks.fraction("alpha", alpha)
+    stop_above = math.inf if stop_above is None else stop_above
+    if np.asarray(stop_above).dtype.kind not in "fiu" or np.size(stop_above) != 1:
+        raise ValueError(f"stop_above must be a value of log L, not {stop_above!r}")
     epsilon = checks.fraction("epsilon", epsilon, allow_zero=stop_above < math.inf)
     if _n_discarded(run.n, alpha) < 1:
         raise ValueError(f"n_particles={run.n} is too few for alpha={alpha:.3g} to discard any")
@@ -101,11 +118,18 @@ def ans_smc(
     def is_done(threshold: Constraint, remaining: float) -> bool:
         return (epsilon > 0 and remaining <= epsilon) or threshold.level > stop_above
 
-    return climb(run, run.kernel, alpha, is_done)
+    headway = Headway(run.n * run.n_steps / -math.log(alpha), None if epsilon else stop_above)
+    call = {"sampler": "ans_smc", "n_steps": run.n_steps, "alpha": alpha}
+    with supervised(run, (workers, progress, checkpoint), kernel, **call):
+        return climb(run, run.kernel, alpha, is_done, headway.is_exhausted)
 
 
 def climb(
-    run: Run, kernel: Kernel, alpha: float, is_done: Callable[[Constraint, float], bool]
+    run: Run,
+    kernel: Kernel,
+    alpha: float,
+    is_done: Callable[[Constraint, float], bool],
+    is_exhausted: Callable[[Run, Particles, float, float], bool] = is_exhausted,
 ) -> Result:
     """The loop of Algorithm 3, for any stopping rule."""
     shells, threshold = Shells(run), UNCONSTRAINED

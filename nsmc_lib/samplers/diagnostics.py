@@ -21,6 +21,10 @@ MOST_FITTING_BIAS = 2
 # Sound runs of NS are warned of their insertion ranks at most this often.
 RANKS_P_VALUE = 0.001
 _ROUNDING = 1e-12  # in a relative variance
+NO_ERROR_BAR = (
+    "There is no error bar: the estimate of the variance came out negative, as it can when the "
+    "variance is small beside its own noise. Repeat the run to see its spread."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,7 @@ class Diagnostics:
     n_levels_missed: int = 0  # by a run that died out
     fitting_biases: dict[int, float] | None = None  # by level, as `adaptation` predicts them
     repeats_its_pilot: bool = False
+    lineage: tuple[np.ndarray, ...] = ()  # the family of each particle, after each level's move
 
     __setstate__ = _moved.set_state
 
@@ -64,6 +69,19 @@ class Diagnostics:
         if not isinstance(self.record, FamilyTree):
             return None
         return np.unique(self.record.generations[-1].families).size
+
+    def families_left(self) -> list[int]:
+        """Among the first draws, and after each level. Empty for NS."""
+        if not isinstance(self.record, FamilyTree):
+            return []
+        later = self.lineage or [each.families for each in self.record.generations[1:]]  # if older
+        return [self.record.n_draws, *(np.unique(each).size for each in later)]
+
+    def sample_families(self) -> np.ndarray | None:
+        """The family of each of the result's samples, if that is known."""
+        if not isinstance(self.record, FamilyTree) or self.thresholds is None:
+            return self.lineage[-1] if self.lineage else None
+        return np.concatenate([each[~survives] for _, each, survives in self.record.generations])  # type: ignore[operator]
 
     @cached_property
     def insertion_ranks(self) -> np.ndarray:
@@ -149,12 +167,7 @@ class Diagnostics:
                 f"the {self.record.n_draws:,} first draws. The error may be much larger than "
                 "log_evidence_error. Use more particles, or repeat the run to see its spread."
             )
-        if math.isnan(error):
-            return (
-                "There is no error bar: the estimate of the variance came out negative, as it can "
-                "when the variance is small beside its own noise. Repeat the run to see its spread."
-            )
-        return None
+        return NO_ERROR_BAR if math.isnan(error) else None
 
     def _skewed_ranks(self) -> str | None:
         if not (p_value := self.insertion_p_value) < RANKS_P_VALUE:

@@ -61,3 +61,19 @@ class FamilyTree(NamedTuple):
             counted = families if survives is None else families[~survives]
             shares, end = self.shares[end - counted.size : end], end - counted.size
             yield n_resamplings, np.bincount(counted, shares, self.n_draws)
+
+
+def effective_size(x: np.ndarray, weights: np.ndarray, families: np.ndarray | None) -> float:
+    """The posterior variance over the variance of the mean's estimate, averaged over parameters.
+
+    Families are nearly independent, so their squared parts of a mean add up to its variance.
+    """
+    size, offsets = 1 / float(weights @ weights), x - x[0] - weights @ (x - x[0])
+    deviations = np.sqrt(weights @ offsets**2)
+    if families is None or not deviations.any():
+        return size
+    scores = (offsets[:, deviations > 0] / deviations[deviations > 0]).T
+    squares = np.mean([np.sum(np.bincount(families, weights * each) ** 2) for each in scores])
+    # Offsets from the sample's own mean are too small by this factor, as in Bessel's correction.
+    shrinkage = 1 - np.sum(np.bincount(families, weights) ** 2)
+    return float(np.clip(shrinkage / (squares + 1e-15), 1, size))

@@ -14,11 +14,12 @@ import numpy as np
 from nsmc_lib import checks
 from nsmc_lib.compiled import Particles, join
 from nsmc_lib.model import Model
-from nsmc_lib.samplers.kernels.custom import InvalidMove
+from nsmc_lib.samplers.kernels.custom import InvalidMove, Metropolis
 from nsmc_lib.samplers.limits import zero_everywhere
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 from nsmc_lib.samplers.tempering import temperature_step
+from nsmc_lib.system import interruptible
 
 # A right kernel fails at one target at most this often.
 P_VALUE = 1e-5
@@ -72,6 +73,7 @@ class KernelCheck:
         return "\n".join([verdict, *(f"  {line}" for line in self._lines), *self.faults])
 
 
+@interruptible("The check was not finished.")
 def check_kernel(
     model: Model, kernel: Kernel, *, seed: checks.Seed, n_particles: int = 4000, n_steps: int = 20
 ) -> KernelCheck:
@@ -132,9 +134,18 @@ def check_kernel(
         figures = f" ({trial.moved:.0%} moved, p = {trial.p_value:.1g})"
         figures = "" if math.isnan(trial.p_value) else figures
         word = "borderline, so try more n_particles" if trial.p_value < BORDERLINE else "ok"
+        word = "hardly moved" if trial.moved < LEAST_MOVED else word
         lines.append(f"{_name(target, pilot)}: {'FAILED' if trial.fault else word}{figures}")
     faults = [trial.fault for trial in trials if trial.fault][:1] or list(_idleness(trials))
+    if faults and isinstance(kernel, Metropolis) and _proposes_nan(run, kernel, pilot):
+        faults = ["The kernel proposes NaN, which is always rejected.", *faults]
     return KernelCheck(tuple(faults), tuple(lines))
+
+
+def _proposes_nan(run: Run, kernel: Kernel, pilot: Particles) -> bool:
+    (step,) = kernel.fit(run, pilot, np.ones(pilot.n), _targets(pilot)[0]).proposals
+    answer = run.prepared(step, pilot.n).call(pilot.x.T.copy())
+    return bool(np.isnan(answer[0] if isinstance(answer, tuple) else answer).any())
 
 
 def try_target(

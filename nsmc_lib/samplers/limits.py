@@ -1,17 +1,27 @@
 """What keeps an adaptive run from going on for ever, or from reporting nonsense."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nsmc_lib.checks import ConvergenceError, ZeroLikelihoodError
 from nsmc_lib.compiled import Particles, strict_math
 from nsmc_lib.model import columns_from
+from nsmc_lib.samplers.kernels.covariance import mean_and_root
 from nsmc_lib.samplers.run import Run
 
 MAX_ZERO_TRIES = 300_000
 _FLOAT_STEPS = 64 * np.finfo(float).eps
 _TINY = 1e-140  # squares underflow soon after
+# Headway is judged over this fall in log prior mass. A curved or many-peaked posterior can narrow
+# without its covariance shrinking, but floats allow that for only 36 in any one direction.
+WINDOW = 50
+# A population is crawling if the mass that it spans fell by under this share of the window, and it
+# is narrower in some direction than that share of the first population.
+LEAST_FALL, THIN = 0.2, 1e-3
+# A search for a positive likelihood is given up if under this share of its steps make a call.
+FEWEST_CALLS = 0.02
 
 
 def zero_everywhere(n_tried: int) -> ZeroLikelihoodError:
@@ -19,6 +29,67 @@ def zero_everywhere(n_tried: int) -> ZeroLikelihoodError:
         f"The likelihood is zero (log-likelihood -inf) at all {n_tried:,} points tried. "
         "Check it, or narrow the prior to where it is positive."
     )
+
+
+def no_calls(n_steps: float, n_calls: int) -> ConvergenceError:
+    return ConvergenceError(
+        f"The run can't go on: its last {n_steps:,.0f} MCMC steps made {n_calls:,} calls of the "
+        "likelihood. The proposals are NaN, or fall outside the prior. Take steps no wider than "
+        "the prior, or leave out `kernel`."
+    )
+
+
+class _Milestone(NamedTuple):
+    log_mass: float
+    n_calls: int
+    lowest: float  # log L
+    log_span: float  # the mean log prior density, plus the log volume of the covariance
+    widths: np.ndarray  # of each coordinate, given those before it
+
+
+class Headway:
+    """Stops a nested run that is getting nowhere. Each level should shrink the prior mass that the
+    particles span. If their moves can't keep up, they become a thin sheet of constant size, which
+    creeps uphill for thousands of levels.
+
+    `steps_a_level` are those for each unit of log prior mass. `goal` is a threshold that the run
+    must pass, if nothing else would end it.
+    """
+
+    def __init__(self, steps_a_level: float, goal: float | None = None) -> None:
+        self._steps_a_level, self._goal = steps_a_level, goal
+        self._milestones: list[_Milestone] = []
+
+    def is_exhausted(self, run: Run, particles: Particles, log_mass: float, ahead: float) -> bool:
+        if not self._milestones or log_mass < self._milestones[-1].log_mass - WINDOW:
+            widths = mean_and_root(particles.x, np.ones(particles.n))[1].diagonal()
+            log_span = np.log(widths).sum() + particles.log_prior.mean() if widths.all() else np.nan
+            lowest = particles.log_likelihood.min()
+            self._milestones.append(
+                _Milestone(log_mass, run.n_evaluations, lowest, log_span, widths)
+            )
+            if len(self._milestones) > 1:
+                self._judge(run, ahead, *self._milestones[-2:])
+        return is_exhausted(run, particles, log_mass, ahead)
+
+    def _judge(self, run: Run, ahead: float, old: _Milestone, new: _Milestone) -> None:
+        fall, n_calls = old.log_mass - new.log_mass, new.n_calls - old.n_calls
+        stopped = (
+            f"The run did not converge: its thresholds stopped rising, at log L = {new.lowest:.6g}"
+        )
+        if new.lowest == old.lowest and (math.isnan(ahead) or self._goal is not None):
+            if n_calls < FEWEST_CALLS * fall * self._steps_a_level:
+                raise no_calls(fall * self._steps_a_level, n_calls)
+            if not math.isnan(ahead):
+                raise ConvergenceError(f"{stopped}. Put stop_above below that, or epsilon above 0.")
+        is_thin = (new.widths < THIN * self._milestones[0].widths).any()
+        if ahead > 1 / 2 and is_thin and old.log_span - new.log_span < LEAST_FALL * fall:
+            n, n_steps = max(run.n, 10 * run.space.ndim), 10 * run.n_steps
+            raise ConvergenceError(
+                f"{stopped}, short of the bulk of Z. The particles have flattened into a thin "
+                "sheet, which their moves can't leave. Use more particles and steps, such as "
+                f"n_particles={n} and n_steps={n_steps}, or a kernel that suits the model."
+            )
 
 
 def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: float) -> bool:

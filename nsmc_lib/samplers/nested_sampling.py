@@ -1,6 +1,8 @@
 """Algorithm 1: nested sampling, with the weights of NS or of NS*."""
 
 import math
+import os
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +16,11 @@ from nsmc_lib.model import Density, Model
 from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.insertions import Insertions
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
-from nsmc_lib.samplers.limits import is_exhausted
+from nsmc_lib.samplers.limits import Headway, no_calls
 from nsmc_lib.samplers.metropolis import CustomStep, advance
 from nsmc_lib.samplers.result import Result, normalise
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 
 WEIGHTINGS = ("NS", "NS*")
@@ -34,6 +37,9 @@ def nested_sampling(
     fill_in: bool = True,
     epsilon: float = 1e-8,
     max_evaluations: int | None = None,
+    workers: int | Executor = 1,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Nested sampling (Algorithm 1), which replaces one live point at a time.
 
@@ -62,6 +68,15 @@ def nested_sampling(
         of Z. A larger value may stop short of a spike. It may be 0 if `max_evaluations` is set.
     max_evaluations : int, optional
         Also stop once this many likelihood calls are spent.
+    workers : int or concurrent.futures.Executor
+        Processes that share the first N likelihood calls. The rest come one at a time, so workers
+        can't speed them up. They don't change the result.
+    progress : bool, optional
+        Whether to show the level, log Z so far and the calls. By default a terminal or a notebook
+        does, once the run has taken three seconds.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption. It stays afterwards. Give
+        each run, a pilot too, a file of its own.
 
     Returns
     -------
@@ -71,7 +86,7 @@ def nested_sampling(
     Raises
     ------
     ConvergenceError
-        If the particles collapse, or the evidence seems infinite.
+        If the particles collapse, the thresholds stop rising, or the evidence seems infinite.
     ModelError
         If the likelihood fails, or is zero at every point tried.
 
@@ -85,7 +100,10 @@ def nested_sampling(
     """
     checks.choice("weighting", weighting, WEIGHTINGS)
     run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
-    return descend(run, kernel or RandomWalk(), epsilon, max_evaluations).weigh(weighting, fill_in)
+    oversight = workers, progress, checkpoint
+    with supervised(run, oversight, kernel, sampler="nested_sampling", n_steps=run.n_steps):
+        path = descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
+    return path.weigh(weighting, fill_in)
 
 
 def log_shrinkage(weighting: str, n: int) -> float:
@@ -132,6 +150,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     heap = np.lexsort((ties, live.log_likelihood))
     stretches, t, log_evidence, is_done = [], 0, -math.inf, False
     pairs, records = [np.column_stack([live.log_likelihood, ties])], []
+    headway = Headway(steps_a_level=n * run.n_steps)
     while not is_done:
         lowest = Constraint(live.log_likelihood.item(heap[0]), ties.item(heap[0]))
         move = kernel.fit(run, live, np.ones(n), lowest)
@@ -155,10 +174,13 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         records.append((move.n_steps, rate, level))
         t += n_dead
         run.n_evaluations += spent
+        run.on_level(t // n, log_evidence)
+        if not (epsilon or spent or is_done) and n_dead == dead.n:  # only calls would end it
+            raise no_calls(n_dead * move.n_steps, spent)
         if epsilon > 0 and not is_done:
             log_ahead = normalise(live.log_likelihood)[1] - math.log(n) - t / n
             remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, log_evidence)))
-            is_done = is_exhausted(run, live, -t / n, remaining)
+            is_done = headway.is_exhausted(run, live, -t / n, remaining)
     n_steps, rates, thresholds = np.array(records).T
     insertions = Insertions(pairs, n)
     diagnostics = Diagnostics(insertions, n_steps, rates, thresholds, is_adaptive=True)

@@ -1,6 +1,8 @@
 """Algorithm 2: nested sampling via SMC, on a fixed schedule."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -25,6 +27,9 @@ def ns_smc(
     resampling: str | None = None,
     waste_free: bool | None = None,
     history: bool = False,
+    workers: int | Executor = 1,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """NS-SMC (Algorithm 2), on a fixed schedule. Its estimate of Z is unbiased.
 
@@ -57,6 +62,14 @@ def ns_smc(
         False for a list.
     history : bool
         Keep every population, as the result's `history`. It changes no other result.
+    workers : int or concurrent.futures.Executor
+        Processes that share the likelihood calls. They don't change the result.
+    progress : bool, optional
+        Whether to show the level, log Z so far and the calls. By default a terminal or a notebook
+        does, once the run has taken three seconds.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption. It stays afterwards. Give
+        each run, a pilot too, a file of its own.
 
     Returns
     -------
@@ -73,9 +86,9 @@ def ns_smc(
     >>> abs(run.log_evidence - -1.099) < 4 * run.log_evidence_error
     True
     """
-    options = n_steps, kernel, resampling, history, waste_free
-    run, levels = replay(model, schedule, Constraint, n_particles, seed, *options)
-    return follow_levels(run, levels)
+    options = (workers, progress, checkpoint), n_steps, kernel, resampling, history, waste_free
+    with replay(model, schedule, Constraint, n_particles, seed, *options) as (run, levels):
+        return follow_levels(run, levels)
 
 
 def follow_levels(run: Run, levels: Sequence[tuple[Constraint, Move]]) -> Result:

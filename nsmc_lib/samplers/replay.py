@@ -1,5 +1,6 @@
 """Set up a run whose every setting is fixed before it starts, as unbiasedness requires."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -12,23 +13,26 @@ from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import CustomStep, Move
 from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of, pilot_mark_of
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
-from nsmc_lib.samplers.targets import Constraint, Tempered
+from nsmc_lib.samplers.supervision import Oversight, supervised
+from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 
 Counts = int | Sequence[int] | np.ndarray  # one for all the levels, or one for each
 
 
+@contextlib.contextmanager
 def replay(
     model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
     family: type,
     n_particles: Counts,
     seed: checks.Seed,
+    oversight: Oversight,
     n_steps: Counts | None,
     kernel: Kernel | None,
     resampling: str | None,
     history: bool,
     waste_free: bool | None = None,
-) -> tuple[Run, list[tuple]]:
+) -> Iterator[tuple[Run, list[tuple]]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
     in_parameters = is_custom(kernel)
     if isinstance(schedule, Schedule):
@@ -37,32 +41,42 @@ def replay(
         parts, kernel = _from_levels(schedule, family), kernel or RandomWalk()
     if not all(isinstance(target, family) for target in parts.targets[:1]):
         raise ValueError("ns_smc needs a schedule from ans_smc, and ta_smc one from ata_smc")
+    if family is Tempered and not (parts.targets and parts.targets[-1].temperature == 1):
+        raise ValueError("The schedule stops short of 1, since its run died out: use its pilot's")
     waste_free = parts.waste_free if waste_free is None else waste_free
     resampling = parts.resampling if resampling is None else resampling
-    if kernel is None and parts.moves:
-        in_parameters = isinstance(parts.moves[0].proposals[0], CustomStep)
+    if first := parts.moves[0].proposals[0] if kernel is None and parts.moves else None:
+        in_parameters = isinstance(first, CustomStep)
+    if kernel is None and parts.moves and getattr(first, "function", first) is None:
+        raise ValueError(
+            "This schedule was stored without its kernel's code. Pass the kernel as kernel=, or "
+            "make a new pilot."
+        )
     n_levels, each = len(parts.targets), "one for each level of the schedule"
     sizes = checks.counts("n_particles", n_particles, n_levels + 1, f"the first draws, then {each}")
     steps = None if n_steps is None else checks.counts("n_steps", n_steps, n_levels, each)
     checks.population(max(sizes), space_of(model).ndim, 1)
     options = {"in_parameters": in_parameters, "history": history}
     run = Run(model, sizes[0], seed, None, resampling, waste_free, **options)
-    run.later_sizes, run.pilot_mark = sizes[1:], pilot_mark_of(schedule)
+    run.later_sizes, run.pilot_mark, run.n_levels = sizes[1:], pilot_mark_of(schedule), n_levels
+    name = "ns_smc" if family is Constraint else "ta_smc"
+    call = {"sampler": name, "number of levels": n_levels, "n_steps": steps}
+    with supervised(run, oversight, kernel or first, **call):
+        moves = _fitted(kernel, run, parts.targets) if kernel else parts.moves
+        if steps:
+            moves = [Move(move.proposals, n) for move, n in zip(moves, steps, strict=True)]
+        run.start_full(moves[0].n_steps if moves else 0)
+        for proposal in moves[0].proposals if moves else ():
+            if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
+                raise ValueError("The schedule is for a model with another number of parameters")
+        yield run, list(zip(parts.targets, moves, strict=True))
 
-    moves: Sequence[Move] = parts.moves
-    if kernel is not None:
-        # Fitting to the run's own particles would bias it, so fit to separate prior draws.
-        n = 20 * model.ndim
-        x = columns_from(run.space.sample, run.rng, n)
-        draws = Particles(x, np.zeros(n), np.full(n, np.nan))
-        moves = [kernel.fit(run, draws, np.ones(n), target) for target in parts.targets]
-    if steps:
-        moves = [Move(move.proposals, n) for move, n in zip(moves, steps, strict=True)]
-    run.start_full(moves[0].n_steps if moves else 0)
-    for proposal in moves[0].proposals if moves else ():
-        if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
-            raise ValueError("The schedule was made for a model with another number of parameters")
-    return run, list(zip(parts.targets, moves, strict=True))
+
+def _fitted(kernel: Kernel, run: Run, targets: Sequence[Target]) -> Sequence[Move]:
+    """Fitting to the run's own particles would bias it, so fit to separate prior draws."""
+    n = 20 * run.space.ndim
+    draws = Particles(columns_from(run.space.sample, run.rng, n), np.zeros(n), np.full(n, np.nan))
+    return [kernel.fit(run, draws, np.ones(n), target) for target in targets]
 
 
 def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> ScheduleParts:

@@ -1,21 +1,33 @@
 """What a sampler returns."""
 
+import contextlib
 import copy
+import pickle
+import sys
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import cloudpickle
 import numpy as np
 
 from nsmc_lib import _moved
-from nsmc_lib.checks import Seed
 from nsmc_lib.compiled import exp, vectorised
-from nsmc_lib.samplers.diagnostics import UNRECORDED, Diagnostics
-from nsmc_lib.samplers.posterior import Periods, equal_draws, quantile_table
+from nsmc_lib.samplers import plots, saved_run
+from nsmc_lib.samplers.diagnostics import NO_ERROR_BAR, UNRECORDED, Diagnostics
+from nsmc_lib.samplers.families import effective_size
+from nsmc_lib.samplers.metropolis import CustomStep, Move
+from nsmc_lib.samplers.posterior import Periods, Posterior
 from nsmc_lib.samplers.targets import Target
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from matplotlib.figure import Figure
+
+_VERDICTS = {
+    "ok": "Its checks passed, though none can see a mode that no particle found.",
+    "unchecked": "No check failed, but there is no error bar.",
+    "failed": "Do not rely on this run alone, or on its error.",
+}
 
 
 class ScheduleParts(NamedTuple):
@@ -33,8 +45,8 @@ class Schedule:
     """All that a pilot run adapted, frozen: its levels, the kernel at each, and its options.
 
     Get one from the `schedule` of `ans_smc` or `ata_smc`, and give it to `ns_smc` or `ta_smc`.
-    `len(schedule)` is the number of levels. To keep one, pickle it: a `Metropolis` kernel's
-    functions must then be importable, and not lambdas.
+    `len(schedule)` is the number of levels. `Result.save` keeps it, but without the code of a
+    kernel of your own. To keep that too, pickle it.
 
     Examples
     --------
@@ -49,7 +61,28 @@ class Schedule:
     _parts: ScheduleParts
     _pilot_mark: tuple[int, int] | None = None  # as `Run.mark`
 
-    __setstate__ = _moved.set_state
+    def __getstate__(self) -> dict[str, Any]:
+        """A reader's moves are pickled apart, so that the rest opens even where they don't.
+
+        Their code goes in whole, which suits only this version of Python, and also by name.
+        """
+        moves = self._parts.moves
+        if not (moves and isinstance(step := moves[0].proposals[0], CustomStep)):
+            return vars(self)
+        pickles = {}
+        for suits, module in (sys.implementation.cache_tag, cloudpickle), ("any", pickle):
+            with contextlib.suppress(Exception):
+                pickles[suits] = module.dumps(moves)
+        bare = tuple(Move((type(step)(None, {}),), move.n_steps) for move in moves)  # type: ignore[arg-type]
+        return vars(self) | {"_parts": self._parts._replace(moves=bare), "moves": pickles}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _moved.set_state(self, state)
+        for suits, content in vars(self).pop("moves", {}).items():
+            with contextlib.suppress(Exception):  # `replay` says what is missing, if it is needed
+                if suits in (sys.implementation.cache_tag, "any"):
+                    vars(self)["_parts"] = self._parts._replace(moves=pickle.loads(content))
+                    return
 
     def __len__(self) -> int:
         return len(self._parts.targets)
@@ -92,8 +125,8 @@ class Population(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """One run of a sampler. It displays as log Z, its error and any warnings.
+class Result(Posterior):
+    """One run of a sampler. It displays as log Z, its error, its `status` and any warnings.
 
     Attributes
     ----------
@@ -138,6 +171,7 @@ class Result:
     >>> run
     log Z = ... +/- ..., from ... likelihood calls
     The error is from the family tree, which leaves out the bias from adapting
+    Status: ok. Its checks passed, though none can see a mode that no particle found.
     >>> list(run.summary().index), run.draws(100).shape
     (['x0', 'x1'], (100, 2))
     """
@@ -155,6 +189,8 @@ class Result:
     _periods: Periods = field(default_factory=dict, kw_only=True)
     _diagnostics: Diagnostics = field(default=UNRECORDED, kw_only=True)
 
+    _FORMAT = "Result", 1
+
     def __post_init__(self) -> None:
         if not self.names:
             n_columns = np.atleast_2d(self.samples).shape[1]
@@ -170,6 +206,7 @@ class Result:
             f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}, "
             f"from {self.n_evaluations:,} likelihood calls",
             f"The error is from {self.error_method}",
+            f"Status: {self.status}. {_VERDICTS[self.status]}",
         ]
         return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
 
@@ -193,6 +230,28 @@ class Result:
         return self._diagnostics.warnings(error, self.weights, self.log_likelihoods)
 
     @property
+    def status(self) -> str:
+        """Whether the run's checks passed: "ok", "unchecked" or "failed".
+
+        An unchecked run has no error bar, and no other fault. A failed one has `warnings`, which
+        say why. It still belongs in an average of Z: leaving it out would bias that.
+        """
+        if set(self.warnings) - {NO_ERROR_BAR}:
+            return "failed"
+        return "unchecked" if np.isnan(self.log_evidence_error) else "ok"
+
+    @cached_property
+    def effective_sample_size(self) -> float:
+        """About how many independent draws would give posterior means as precise as this run's.
+
+        Relatives are alike, so it is measured from the spread between the families. NS has none,
+        and gives 1 / sum(weights ** 2), which assumes that every move is an exact draw.
+        """
+        if not self.weights.any():
+            return 0.0
+        return effective_size(self._unwrapped(), self.weights, self._diagnostics.sample_families())
+
+    @property
     def acceptance_rates(self) -> np.ndarray:
         """The share of steps that moved a particle, at each level. For NS, between refits."""
         return self._diagnostics.acceptance_rates
@@ -212,26 +271,35 @@ class Result:
         """For NS, an upper bound on the p-value of a test that those ranks are uniform."""
         return self._diagnostics.insertion_p_value
 
-    def summary(self) -> "pd.DataFrame":
-        """The posterior mean, standard deviation and quantiles: a row for each parameter."""
-        return quantile_table(self.samples, self.weights, self.names, self._periods)
+    def plot_diagnostics(self) -> "Figure":
+        """Level by level: the share of Z, the acceptance rate and the families left.
 
-    def draws(self, n: int = 4000, *, seed: Seed = 0) -> np.ndarray:
-        """Posterior draws of equal weight, in random order.
-
-        Parameters
-        ----------
-        n : int
-            How many. Beyond the effective size of the sample, more only repeat its points.
-        seed : int
-            Of the resampling.
-
-        Returns
-        -------
-        array of shape (n, d)
-            A draw in each row.
+        Z should have fallen away before the last level, the rate should stay well above zero until
+        then, and many families should last that long. Tempering has its inverse temperatures in
+        place of the shares. NS has no families, and its levels are the stretches between refits.
         """
-        return equal_draws(self.samples, self.weights, n, seed)
+        record, shells = self._diagnostics, self.shell_log_evidences
+        if record.record is None:
+            raise ValueError("This result has no record of its run, so there is nothing to plot")
+        if self.schedule is None:
+            places = np.searchsorted(record.thresholds, self.log_likelihoods)  # type: ignore[arg-type]
+            first = {"Share of Z": np.bincount(places, self.weights)}
+        elif shells.size:
+            first = {"Share of Z": normalise(shells)[0]}
+        else:
+            first = {"Inverse temperature": np.append(0, self.schedule.levels)}
+        return plots.by_level(first, self.acceptance_rates, record.families_left())
+
+    def _angles(self) -> Periods:
+        return self._periods
+
+    def _stored(self) -> dict[str, Any]:
+        arrays: dict[str, np.ndarray] = {}
+        return {"run": saved_run.written(self, "", arrays)} | arrays
+
+    @classmethod
+    def _restored(cls, stored: dict[str, Any]) -> Self:
+        return saved_run.read(stored["run"], stored)
 
 
 @vectorised

@@ -1,7 +1,7 @@
 """The draw, resample and move steps that all the SMC samplers share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -55,7 +55,7 @@ class Run:
         default_steps = max(10, 2 * model.ndim)
         self.n_steps = default_steps if n_steps is None else checks.count("n_steps", n_steps, 1)
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
-        self.waste_free = waste_free
+        self.waste_free = checks.flag("waste_free", waste_free)
         self.oversampling = oversampling  # more first draws, where most have zero likelihood
         self.n_draws = self.n * oversampling
         self.later_sizes: Sequence[int] = ()  # the chains at each level, if not N at all of them
@@ -65,10 +65,13 @@ class Run:
         self.acceptance_rates: list[float] = []
         self.fitting_biases: dict[int, float] = {}  # by level, as `adaptation` predicts them
         self.has_own_hastings_ratio: Any = False  # in the latest move, by a reader's proposal
-        self._model = model
+        self.n_levels = 0  # if they are fixed beforehand
+        self.on_level: Callable[[int, float], None] = lambda level, log_evidence: None
+        self.vectorized = getattr(model, "vectorized", True)
+        self._model, self._in_parameters = model, in_parameters
         self._n_chains: list[int] = []
         self._kept: list[tuple] | None = [] if checks.flag("history", history) else None
-        self._families: np.ndarray | None = None
+        self._lineage: list[np.ndarray] = []  # the families at each level
         self._advance_in_blocks = typed_once(advance_in_blocks)
         self._proposal: Any = None  # the latest, and its prepared form
         self._step: Any = None
@@ -77,7 +80,9 @@ class Run:
 
     def start_full(self, n_steps: int) -> None:
         """If waste-free, start with as many draws as chains of `n_steps` have states."""
-        self.n_draws *= n_steps + 1 if self.waste_free else 1
+        if self.waste_free:
+            checks.population(max([self.n, *self.later_sizes]), self.space.ndim, 1, n_steps + 1)
+            self.n_draws *= n_steps + 1
 
     def draw(self) -> Particles:
         self.n_evaluations += self.n_draws
@@ -94,7 +99,7 @@ class Run:
         families, before = self.families(particles), self.n_accepted
         starts = resample(weights, n, self.resampling, self.stream)
         particles, ancestors = self.descendants(particles, weights, starts, target, move)
-        self._families = families[ancestors]
+        self._lineage.append(families[ancestors])
         self.targets.append(target)
         self.moves.append(move)
         self._n_chains.append(n)
@@ -127,7 +132,7 @@ class Run:
 
     def families(self, particles: Particles) -> np.ndarray:
         """For each of the current particles, the first draw that it descends from."""
-        return np.arange(particles.n) if self._families is None else self._families
+        return self._lineage[-1] if self._lineage else np.arange(particles.n)
 
     def moved(
         self,
@@ -183,13 +188,14 @@ class Run:
         rates = np.array(self.acceptance_rates)
         thresholds = np.array(levels) if levels else None
         adapting = self.fitting_biases, self.mark == self.pilot_mark and not is_adaptive
-        return Diagnostics(tree, n_steps, rates, thresholds, is_adaptive, n_missed, *adapting)
+        recorded = tree, n_steps, rates, thresholds, is_adaptive, n_missed
+        return Diagnostics(*recorded, *adapting, tuple(self._lineage))
 
     def history(self, prior: Target, log_totals: Sequence[float]) -> tuple[Population, ...] | None:
         """If it was kept. `log_totals` has the log of each target's estimated integral."""
         if self._kept is None:
             return None
-        is_as_seen = self.space is space_of(self._model, in_parameters=True)
+        is_as_seen = space_of(self._model, self._in_parameters) is space_of(self._model, True)
         levels = zip(self._kept, [prior, *self.targets], log_totals, strict=True)
         return tuple(
             Population(

@@ -38,6 +38,7 @@ class Shells:
         # The realised fraction, not alpha: they differ unless N alpha is whole.
         surviving = 1 - log_likelihoods.size / n
         self.log_mass += math.log(surviving) if surviving else -math.inf
+        self._run.on_level(len(self._shells), self.log_evidence)
         return math.exp(log_ahead - _log_sum(log_ahead, self.log_evidence))
 
     def close(self, particles: Particles) -> None:

@@ -1,7 +1,9 @@
 """SMC through the tempered posteriors: TA-SMC on fixed temperatures, ATA-SMC on adaptive ones."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.replay import Counts, replay
 from nsmc_lib.samplers.result import Result, Schedule, normalise
 from nsmc_lib.samplers.run import Kernel, Run
+from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import Tempered
 
 
@@ -28,6 +31,9 @@ def ta_smc(
     kernel: Kernel | None = None,
     resampling: str | None = None,
     history: bool = False,
+    workers: int | Executor = 1,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """SMC through tempered posteriors, on a fixed schedule. Its estimate of Z is unbiased.
 
@@ -54,6 +60,14 @@ def ta_smc(
         By default the schedule's, and multinomial for a list.
     history : bool
         Keep every population, as the result's `history`. It changes no other result.
+    workers : int or concurrent.futures.Executor
+        Processes that share the likelihood calls. They don't change the result.
+    progress : bool, optional
+        Whether to show the level, log Z so far and the calls. By default a terminal or a notebook
+        does, once the run has taken three seconds.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption. It stays afterwards. Give
+        each run, a pilot too, a file of its own.
 
     Returns
     -------
@@ -68,10 +82,10 @@ def ta_smc(
     >>> round(nsmc.ta_smc(model, [0.2, 0.5, 1], 2000, seed=1).log_evidence)  # truly -1.099
     -1
     """
-    options = n_steps, kernel, resampling, history
-    run, levels = replay(model, schedule, Tempered, n_particles, seed, *options)
-    targets, moves = map(iter, zip(*levels, strict=True))
-    return _anneal(run, lambda *_: next(targets), lambda *_: next(moves), is_adaptive=False)
+    options = (workers, progress, checkpoint), n_steps, kernel, resampling, history
+    with replay(model, schedule, Tempered, n_particles, seed, *options) as (run, levels):
+        targets, moves = map(iter, zip(*levels, strict=True))
+        return _anneal(run, lambda *_: next(targets), lambda *_: next(moves), is_adaptive=False)
 
 
 def ata_smc(
@@ -85,6 +99,9 @@ def ata_smc(
     alpha: float = math.exp(-1),
     cross_fit: bool = False,
     history: bool = False,
+    workers: int | Executor = 1,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """SMC through tempered posteriors, which chooses its inverse temperatures as it goes.
 
@@ -115,6 +132,14 @@ def ata_smc(
         `tune` is called for each half, and once more on the whole for the schedule.
     history : bool
         Keep every population, as the result's `history`. It changes no other result.
+    workers : int or concurrent.futures.Executor
+        Processes that share the likelihood calls. They don't change the result.
+    progress : bool, optional
+        Whether to show the level, log Z so far and the calls. By default a terminal or a notebook
+        does, once the run has taken three seconds.
+    checkpoint : path, optional
+        A file from which the same call resumes, after an interruption. It stays afterwards. Give
+        each run, a pilot too, a file of its own.
 
     Returns
     -------
@@ -152,7 +177,9 @@ def ata_smc(
             )
         return Tempered(1.0 if step == 1 - temperature else min(temperature + _coarse(step), 1.0))
 
-    return _anneal(run, next_target, run.kernel.fit, is_adaptive=True)
+    call = {"sampler": "ata_smc", "n_steps": run.n_steps, "alpha": alpha}
+    with supervised(run, (workers, progress, checkpoint), kernel, **call):
+        return _anneal(run, next_target, run.kernel.fit, is_adaptive=True)
 
 
 def _anneal(
@@ -171,6 +198,7 @@ def _anneal(
         last_weighted = len(run.moves), run.families(particles)
         if log_total == -math.inf:
             break
+        run.on_level(len(log_totals), log_evidence)
         move = next_move(run, particles, weights, target)
         particles = run.resample_and_move(particles, weights, target, move)
         temperature = target.temperature

@@ -1,12 +1,17 @@
 """The library's one kind of process pool. Its workers use one thread, and end with their parent."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
+import pickle
+import signal
 import threading
 import time
 import warnings
+from collections.abc import Callable
 
+import cloudpickle
 import loky
 import psutil
 
@@ -23,14 +28,17 @@ WORKER_ENVIRONMENT = {
 _WATCH_SECONDS = 0.5  # between a worker's looks at its parent
 
 
-def process_pool(width: int, idle_seconds: float | None = None) -> loky.ProcessPoolExecutor:
-    """Not loky's reusable pool, which a reader's own code may be using."""
+def process_pool(
+    width: int, idle_seconds: float | None = None, prepare: Callable[[], object] = object
+) -> loky.ProcessPoolExecutor:
+    """Each worker first calls `prepare`. Not loky's reusable pool, which a reader may be using."""
+    # As bytes, a worker reads all this before it imports the library, so none holds up the next.
+    start = cloudpickle.dumps(functools.partial(_start_worker, os.getpid(), prepare))
     return loky.ProcessPoolExecutor(
         width,
         timeout=idle_seconds,
         env=WORKER_ENVIRONMENT,
-        initializer=_end_with,
-        initargs=(os.getpid(),),
+        initializer=lambda: pickle.loads(start)(),
     )
 
 
@@ -48,8 +56,9 @@ def possible_width(workers: int) -> int:
     return 1
 
 
-def _end_with(parent: int) -> None:
+def _start_worker(parent: int, prepare: Callable[[], object]) -> None:
     """A parent that is killed can't stop its workers, so each one watches for that."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches them too, but is the parent's
 
     def watch() -> None:
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -62,3 +71,4 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    prepare()

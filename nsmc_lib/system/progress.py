@@ -1,16 +1,18 @@
 """One line of progress, wherever the reader looks: a terminal, a notebook or `nsmc rebuild`."""
 
 import contextlib
+import contextvars
 import os
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from tqdm import tqdm
 
 _INTERVAL = 0.3  # seconds before the first line, and between lines
 _SHORTEST_ESTIMATE = 10.0  # seconds. Less can't be told to within a factor of two.
+_IS_OPEN = contextvars.ContextVar("is_open", default=False)
 
 
 def duration(seconds: float) -> str:
@@ -28,22 +30,26 @@ def text_line(file: Any, **options: Any) -> tqdm:
     return _Line(file=file, bar_format="{desc}", leave=False, position=0, miniters=0, **options)
 
 
-class Progress(contextlib.AbstractContextManager):
+class Progress:
     """The line is removed at the end, so a saved notebook does not depend on its machine's speed.
 
-    With `enabled=None` it is shown unless the output goes to a log.
+    With `enabled=None` it is shown after `delay` seconds, unless the output goes to a log. One
+    that is opened inside another, as by one of an experiment's many runs, is never shown.
     """
 
-    def __init__(self, enabled: bool | None = None) -> None:
+    def __init__(self, enabled: bool | None = None, delay: float = _INTERVAL) -> None:
         self._path = os.environ.get("NSMC_PROGRESS_FILE")
         in_notebook = "ipykernel" in sys.modules and hasattr(sys.stdout, "parent_header")
         file = _Elsewhere(self._path) if self._path or in_notebook else sys.stderr
-        is_shown = file.isatty() if enabled is None else enabled
+        is_wanted = bool(file and file.isatty()) if enabled is None else enabled
+        self.is_shown = is_wanted and not _IS_OPEN.get()
         self._is_due = bool(enabled)  # a line that was asked for appears at once
-        delay = 0 if enabled else _INTERVAL
-        self._line = text_line(file, disable=not is_shown, mininterval=_INTERVAL, delay=delay)
+        if self.is_shown:
+            self._line = text_line(file, mininterval=_INTERVAL, delay=0 if enabled else delay)
 
     def update(self, text: str, seconds_left: float | None = None) -> None:
+        if not self.is_shown:
+            return
         if seconds_left and seconds_left >= _SHORTEST_ESTIMATE:
             text += f", about {duration(seconds_left)} left"
         self._line.set_description_str(text, refresh=self._is_due)
@@ -53,14 +59,21 @@ class Progress(contextlib.AbstractContextManager):
     def notice(self, text: str) -> None:
         """A line that stays."""
         if self._path:
-            with contextlib.suppress(OSError), open(f"{self._path}.notices", "a") as file:
-                print(text, file=file)
+            with contextlib.suppress(OSError), open(f"{self._path}.notices", "ab") as file:
+                file.write(f"{text}\n".encode())
         else:
-            self._line.clear()
+            if self.is_shown:
+                self._line.clear()
             print(text, file=sys.stderr)
 
+    def __enter__(self) -> Self:
+        self._token = _IS_OPEN.set(True)
+        return self
+
     def __exit__(self, *exception: object) -> None:
-        self._line.close()
+        _IS_OPEN.reset(self._token)
+        if self.is_shown:
+            self._line.close()
 
 
 class _Elsewhere:

@@ -14,7 +14,7 @@ from places import FIXTURES, SUPPORT
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.calls import checkpoint, checkpoint_file
+from nsmc_lib.calls import checkpoint, checkpoint_file
 from nsmc_lib.evidence.explore import settings
 from nsmc_lib.system.progress import Progress
 

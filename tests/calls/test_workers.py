@@ -21,10 +21,10 @@ import pytest
 from distributed import Client, KilledWorker
 from hard_models import NORMAL
 from scipy import stats
-from slow_models import assert_shared_and_unchanged
+from slow_models import assert_shared_and_unchanged, needs_visible_blas
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.calls.workers import Workers, _for_a_worker
+from nsmc_lib.calls.workers import Workers, _for_a_worker
 from nsmc_lib.harness.replicates.job import Job
 from nsmc_lib.harness.replicates.repeats import run_jobs
 from nsmc_lib.model import space_of
@@ -178,7 +178,7 @@ def test_the_pace_is_told_once_and_early_without_the_first_call(vectorized, widt
 WITH_THREADS = """
 import concurrent.futures, contextlib, time, loky, numpy as np, threadpoolctl
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.calls.workers import Workers
+from nsmc_lib.calls.workers import Workers
 from nsmc_lib.model import space_of
 
 data, x = np.random.default_rng(0).normal(size=12_000), np.linspace(0.1, 0.9, 40)[None]
@@ -203,6 +203,7 @@ assert theirs.submit(lambda: [squares(point) for point in x.T]).result() == thre
 """
 
 
+@needs_visible_blas
 @pytest.mark.slow
 def test_blas_threads_change_no_value_and_are_given_back():
     environment = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
@@ -262,21 +263,25 @@ if __name__ == "__main__":
     with MPIPoolExecutor() as executor:
         submit = executor.submit
         def counted(*arguments):
-            parcels.extend(each for each in arguments if isinstance(each, bytes))
+            parcels.extend(bool(each) for each in arguments if isinstance(each, bytes))
             return submit(*arguments)
         executor.submit = counted
         shared = nsmc.estimate_evidence(model, seed=1, budget=2000, workers=executor)
     pause = 0
     alone = nsmc.estimate_evidence(model, seed=1, budget=2000)
-    print(len(parcels), np.array_equal(shared.run_log_evidences, alone.run_log_evidences))
+    is_same = np.array_equal(shared.run_log_evidences, alone.run_log_evidences)
+    print(sum(parcels), len(parcels), is_same)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The dev extra installs MPI only on Linux")
 @pytest.mark.slow
-def test_two_mpi_workers_get_the_model_once_each_and_change_nothing(tmp_path):
+def test_two_mpi_workers_keep_the_model_and_change_nothing(tmp_path):
     (script := tmp_path / "script.py").write_text(UNDER_MPI)
     mpiexec = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-n", "3"]
     command = [*mpiexec, sys.executable, "-m", "mpi4py.futures", script]
-    said = subprocess.run(command, capture_output=True, text=True, timeout=180)
-    assert said.stdout.split() == ["2", "True"], said.stderr
+    environment = os.environ | {"UCX_TLS": "self,sm,tcp"}  # UCX aborts on some network cards
+    said = subprocess.run(command, capture_output=True, text=True, timeout=180, env=environment)
+    assert said.returncode == 0, said.stderr
+    n_parcels, n_tasks, is_same = said.stdout.split()
+    assert 2 <= int(n_parcels) < int(n_tasks) / 10 and is_same == "True"

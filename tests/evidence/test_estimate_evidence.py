@@ -12,8 +12,9 @@ from places import FIXTURES
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence import plots, procedure
+from nsmc_lib.evidence import procedure
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
+from nsmc_lib.samplers import plots
 from nsmc_lib.system.progress import Progress
 
 ODD_NAME = r"cost in $ & 100%_\frac$"
@@ -77,7 +78,7 @@ def test_progress_is_shown_when_asked_for(capsys):
 
 def test_progress_gives_the_time_left_once_it_is_known(monkeypatch):
     lines = []
-    monkeypatch.setattr("nsmc_lib.evidence.calls.counter._SETTLED", 0)
+    monkeypatch.setattr("nsmc_lib.calls.counter._SETTLED", 0)
     monkeypatch.setattr(Progress, "update", lambda _, *line: lines.append(line))
     nsmc.estimate_evidence(bump(), seed=1)
     assert lines[1][1] is None and lines[-1][0].startswith("Importance") and lines[-1][1] > 0
@@ -240,7 +241,7 @@ def test_format_3_still_opens():
 def test_a_file_that_cannot_be_read_says_why(estimate, tmp_path, monkeypatch):
     path = tmp_path / "fit.npz"
     with monkeypatch.context() as patch:
-        patch.setattr("nsmc_lib.evidence.estimate.FORMAT", 99)
+        patch.setattr(nsmc.Estimate, "_FORMAT", ("Estimate", 99))
         estimate.save(path)
     with pytest.raises(ValueError, match="newer"):
         nsmc.Estimate.load(path)

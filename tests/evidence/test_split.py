@@ -13,8 +13,8 @@ from known_answers import Rejected, assert_mean, replicate
 from scipy import special, stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.calls.counter import Calls
-from nsmc_lib.evidence.calls.workers import Workers
+from nsmc_lib.calls.counter import Calls
+from nsmc_lib.calls.workers import Workers
 from nsmc_lib.evidence.core.coordinates import Coordinates
 from nsmc_lib.evidence.core.design import Sizes
 from nsmc_lib.evidence.core.final_runs import FinalRuns, final_runs, log_terms
@@ -37,7 +37,8 @@ PROPOSALS = {"misses a mode": (1.4, 0.3), "is poor": (-0.8, 0.1)}  # its mean an
 def designed_with(proposal, prior):
     model = batched(lambda x: np.logaddexp(*log_phi(x, [-1.5, 1.5], 0.3).T), prior or stats.norm())
     space = space_of(model)
-    calls = Calls(20_000, Workers(space, True, 1), None, Progress(False))
+    calls = Calls(Workers(space, True, 1), None, Progress(False))
+    calls.budget = 20_000
     found = Findings(Coordinates(space, calls.evaluate))
     design = explore(found, Request(calls, np.random.default_rng(0)))
     calls.budget = math.inf

@@ -15,7 +15,7 @@ from scipy import special, stats
 import nsmc_lib as nsmc
 from nsmc_lib.evidence.core.proposal import ImportanceProposal
 from nsmc_lib.evidence.explore import planning
-from nsmc_lib.evidence.start.rows import rows_of
+from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.model import space_of
 
 
@@ -200,7 +200,7 @@ def test_every_form_of_draws_gives_the_same_rows():
         pd.DataFrame(rows, columns=["p[1]", "p[2]", "c", "s"]),
         pd.DataFrame(rows, columns=["p.1", "p.2", "lp__", "s"]),
     ):
-        np.testing.assert_array_equal(rows_of(start, space), rows)
+        np.testing.assert_array_equal(read_start(start, space).rows, rows)
 
 
 @pytest.mark.parametrize(

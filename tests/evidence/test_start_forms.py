@@ -6,10 +6,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from released_cases import forms_of_start, model_of
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.evidence.start.rows import rows_of
+from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.model import space_of
 
 NAMES = ["beta[0]", "beta[1]", "s"]
@@ -23,7 +24,7 @@ RESAMPLED = np.repeat(ROWS, 200 * COUNTS, axis=0)
 
 def assert_rows(start, expected=ROWS, names=NAMES):
     model = nsmc.Model(lambda x: 0.0, [stats.norm()] * len(names), names=names)
-    rows = rows_of(start, space_of(model))
+    rows = read_start(start, space_of(model)).rows
     assert rows.shape == expected.shape and rows.tobytes() == expected.tobytes()
 
 
@@ -60,6 +61,7 @@ WEIGHTED = {
     "chains": [TABLE.assign(logwt=LOGS)[:3], TABLE.assign(logwt=LOGS)[3:]],
     "an attribute": SimpleNamespace(samples=ROWS, weights=COUNTS / 20),
     "an attribute in logs": SimpleNamespace(samples=ROWS, weights=LOGS - 900),
+    "anesthetic's index": TABLE.set_index(pd.Index(COUNTS, name="weights"), append=True),
     "dynesty": Dynesty(),
     "GetDist": getdist(ROWS[:, ::-1], NAMES[::-1]),
     "GetDist, with a derived column": getdist(np.c_[COUNTS, ROWS], ["total", *NAMES]),
@@ -119,10 +121,45 @@ def test_an_xarray_is_read_by_the_names_of_its_axes():
 def test_arvizs_forms():
     az = pytest.importorskip("arviz")
     posterior = {"beta": CHAINS[..., :2], "s": CHAINS[..., 2]}
-    trace = az.from_dict(posterior, sample_stats={"s": -CHAINS[..., 2]})
-    for start in az.extract(trace), trace.to_dataframe(), trace.to_dataframe(groups="posterior"):
+    is_old = az.__version__.startswith("0.")
+
+    def from_dict(**groups):
+        return az.from_dict(**groups) if is_old else az.from_dict(groups)
+
+    trace = from_dict(posterior=posterior, sample_stats={"s": -CHAINS[..., 2]})
+    tables = [trace.to_dataframe(), trace.to_dataframe(groups="posterior")] if is_old else []
+    for start in trace, az.extract(trace), *tables:
         assert_rows(start)
-    assert_rows(az.from_dict(posterior | {"weight": COUNTS.reshape(2, 4)}))
+    assert_rows(from_dict(posterior=posterior | {"weight": COUNTS.reshape(2, 4)}))
+
+
+def test_ultranests_result_and_its_file(tmp_path):
+    assert_rows({"samples": ROWS[:, ::-1], "paramnames": NAMES[::-1], "logz": -3.0})
+    header = " ".join(["weight", "logl", *NAMES])
+    np.savetxt(tmp_path / "post", np.c_[COUNTS, -COUNTS, ROWS], header=header, comments="")
+    assert_rows(pd.read_csv(tmp_path / "post", sep=" ", float_precision="round_trip"), RESAMPLED)
+
+
+def test_boolean_weights_select_rows():
+    kept = SimpleNamespace(samples=ROWS, weights=COUNTS > 2)
+    assert_rows(kept, np.repeat(ROWS[COUNTS > 2], 1000, axis=0))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [20 * (ROWS[:, 0] - 1), 100 * (ROWS[:, 0] - ROWS[:, 2]), np.where(COUNTS, 70, np.nan), 0],
+)
+def test_a_derived_column_called_weight_is_ignored_with_a_warning(column):
+    with pytest.warns(RuntimeWarning, match="'weight' is ignored"):
+        assert_rows(TABLE.assign(weight=column))
+
+
+def test_a_failed_run_says_which_column_was_taken_for_weights():
+    table = forms_of_start()["table"]
+    start = table.assign(weight=6 * np.tanh(3 * (table.a - 1) + 1) - 3)
+    with pytest.warns(RuntimeWarning):
+        estimate = nsmc.estimate_evidence(model_of("peak"), seed=1, budget=400, start=start)
+    assert estimate.status == "failed" and "'weight' was taken for weights" in estimate.warnings[1]
 
 
 def test_labels_that_are_not_the_names_are_taken_in_order_with_a_warning():
@@ -139,8 +176,8 @@ def test_labels_that_are_not_the_names_are_taken_in_order_with_a_warning():
         (TABLE.set_axis(["a", "b", "s"], axis=1), r"no 'beta\[0\]'"),
         ({"beta": ROWS, "s": ROWS[:, 2]}, r"no 'beta\[0\]'"),
         (pd.concat([TABLE, -TABLE], axis=1)[NAMES[:1]].join(TABLE[NAMES[1:]]), "as many draws"),
-        (TABLE.assign(weight=0), "not all zero"),
-        (TABLE.assign(weight=np.where(COUNTS, COUNTS, np.nan)), "finite"),
+        (SimpleNamespace(samples=ROWS, weights=0 * COUNTS), "not all zero"),
+        (SimpleNamespace(samples=ROWS, weights=np.where(COUNTS, COUNTS, np.nan)), "finite"),
         (SimpleNamespace(samples=ROWS, weights=COUNTS[:5]), "one a row"),
     ],
 )

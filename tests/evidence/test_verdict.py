@@ -181,3 +181,38 @@ def test_a_prior_with_one_column_of_whole_numbers_is_not_given_a_false_constant(
     estimate = nsmc.estimate_evidence(model, seed=seed, budget=1000, start=start)
     miss = estimate.log_evidence - math.log(law.pmf(k) @ stats.norm.pdf(k, 5))
     assert abs(miss) < 4.5 * estimate.log_evidence_error < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_extension_does_not_spoil_a_good_estimate(seed):
+    model = batched(
+        lambda x: np.logaddexp(*(log_phi(x, mean, 0.2).sum(axis=1) for mean in (-1.5, 1.5))),
+        [stats.norm(0, 2)] * 2,
+    )
+    good = nsmc.estimate_evidence(model, seed=seed, budget=20_000)
+    for each in range(5):
+        extended = nsmc.estimate_evidence(model, seed=each, budget=600, start=good)
+        assert extended.status == "ok"
+        assert extended.log_evidence_error < 1.2 * good.log_evidence_error
+
+
+def test_a_small_budget_in_many_dimensions_still_climbs_to_the_peak():
+    model = batched(lambda x: -(x**2).sum(axis=1), [NORMAL] * 30)
+    estimate = nsmc.estimate_evidence(model, seed=1, budget=20_000)
+    assert abs(estimate.log_evidence + 15 * np.log(3)) < 4.5 * estimate.log_evidence_error < 0.2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_error_covers_a_skirt_that_hills_estimate_hardly_sees():
+    def mixed(x, bulk, skirt):
+        return np.logaddexp(
+            np.log(0.95) + log_phi(x, 0, bulk).sum(-1), np.log(0.05) + log_phi(x, 0, skirt).sum(-1)
+        )
+
+    model = batched(lambda x: mixed(x, 0.1, 0.3), [stats.norm(0, 3)] * 5)
+    truth, start = (
+        mixed(np.zeros(5), *np.hypot(3, [0.1, 0.3])),
+        np.random.default_rng(0).normal(0, 0.1, (2000, 5)),
+    )
+    runs = [nsmc.estimate_evidence(model, seed=s, budget=400, start=start) for s in range(30)]
+    assert sum(abs(run.log_evidence - truth) > 2 * run.log_evidence_error for run in runs) <= 7

@@ -8,7 +8,7 @@ from places import ROOT
 
 from nsmc_lib.harness.study import Study
 from nsmc_lib.harness.summaries import verdict
-from nsmc_lib.harness.tables import show
+from nsmc_lib.harness.tables import csv_text, show
 
 FIGURES = ROOT / "figures"
 
@@ -80,3 +80,13 @@ def test_long_parameters_do_not_widen_a_figure(tmp_path):
     study.save_figure(Figure(figsize=(4, 3)), "own")
     assert "means_5 = [0.0, " in study.stamp and len(study.stamp) < 500
     assert imread(tmp_path / "own.png").shape[1] < 2000
+
+
+def test_a_readers_text_is_no_formula_and_no_mathematics():
+    formulas, numbers = ["+1+A1", "-A1", "-2+3", "=1", " @a"], ["-2.5", "+1e-3", "-5%", "-"]
+    lines = csv_text(pd.DataFrame({"a": formulas + numbers})).splitlines()[1:]
+    assert lines == ["'" + each for each in formulas] + numbers
+    assert "<span>&#92;</span>(x<span>&#92;</span>)" in show(pd.Series([r"\(x\)"])).markdown()
+    greek = "αβγδεζηθικλμνξοπρςστυφχψωΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡΣΤΥΦΧΨΩ"
+    latex = show(pd.Series([greek])).latex()
+    assert latex.isascii() and r"$\omega$" in latex and r"$\Sigma$" in latex

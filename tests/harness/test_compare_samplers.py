@@ -189,3 +189,14 @@ def test_table_2_is_the_textbook_summary_at_any_scale(truth):
         np.testing.assert_allclose(row.p_value, stats.ttest_1samp(each, 1).pvalue, 1e-9)
         np.testing.assert_allclose(row.mse, truth**2 * np.mean((each - 1) ** 2), 1e-12)
     assert (table["biased"].tolist(), table["lowest_mse"].tolist()) == ([0, 1], [1, 0])
+
+
+def test_the_search_for_a_size_avoids_those_that_the_sampler_refuses():
+    options = {"ANS-SMC": {"alpha": 0.9}}
+    with pytest.warns(RuntimeWarning, match="not equal"):
+        table = nsmc.compare_samplers(
+            bump(), 200, 2, methods=["ANS-SMC"], options=options, evaluations=500
+        )
+    assert 10 <= table.attrs["n_particles"]["ANS-SMC"] < 30
+    with pytest.raises(ValueError, match="fewer evaluations"):
+        nsmc.compare_samplers(bump(), 200, evaluations=1e15)

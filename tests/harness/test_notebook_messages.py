@@ -83,14 +83,14 @@ def test_a_refusal_brings_itself_into_view(outputs):
     [
         ("estimate", "pass checkpoint="),
         ("checkpoint", "kept in a.checkpoint"),
-        ("sampler", "call was not kept"),
+        ("sampler", "run was not kept"),
         ("own runs", "runs of press were not kept"),
         ("through Numba", "runs of press_in_numba were not kept"),
         ("stored runs", "finished runs are kept"),
     ],
 )
 def test_an_interrupt_says_what_was_kept(outputs, cell, kept):
-    first, _ = outputs[cell][-1].traceback
+    (first,) = outputs[cell][-1].traceback
     assert first.startswith("Interrupted. ") and kept in first
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nsmc_lib as nsmc
-from nsmc_lib.harness import study as study_module
+from nsmc_lib.harness import locations, study as study_module
 from nsmc_lib.harness.parameters import convert
 from nsmc_lib.harness.rebuild import plan
 from nsmc_lib.harness.replicates.job import Job
@@ -104,3 +104,16 @@ def test_a_lesson_says_so_only_of_a_long_experiment(tmp_path, capsys, monkeypatc
     monkeypatch.setattr(study_module, "_LONG_EXPERIMENT", long)
     Study("04_ns_smc", {"output_dir": tmp_path, "workers": 1}).repeat(draw, 3)
     assert capsys.readouterr().err.count("not stored") == notices
+
+
+def test_a_copy_that_has_lost_its_parameters_tag_does_not_ignore_papermill(tmp_path):
+    with pytest.raises(ValueError, match="no cell has the tag 'parameters'"):
+        notebook(tmp_path, "# Parameters\nseed = 5\n", COMMON)
+
+
+def test_a_copy_in_another_folder_saves_there(tmp_path, monkeypatch):
+    monkeypatch.delenv("NSMC_OUTPUT_DIR")
+    monkeypatch.chdir(tmp_path)
+    assert locations.default_output("quick") == tmp_path / "results/quick"
+    monkeypatch.chdir(locations.notebooks())
+    assert locations.default_output("quick") == locations.checkout() / "results/quick"

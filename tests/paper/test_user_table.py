@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -140,11 +141,21 @@ def test_a_column_that_may_be_an_index_is_kept_with_a_warning(read, cell):
         ("cp932", ("為替レート", "日本の金利")),
     ],
 )
-def test_code_pages(read, encoding, names):
+def test_a_code_page_may_garble_the_names_but_not_the_numbers(read, encoding, names):
     table = read(saved([names, [1.5, 2], [3, 4.5]]).encode(encoding))
-    assert table.columns == names
     assert table.values.tolist() == [[1.5, 2], [3, 4.5]]
-    assert encoding in table.notes[0]
+    assert table.columns == names or encoding != "cp1252"
+    assert "If a name looks wrong" in table.notes[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("form", ["£{}", "{} €", "1\xa0{}00", "{}’000"])
+@pytest.mark.parametrize("n_rows", [2, 40])
+def test_signs_within_numbers_survive_the_decoding(read, encoding, form, n_rows):
+    digits = np.random.default_rng(0).integers(1, 10, (n_rows, 2))
+    text = saved([["a", "b"], *([form.format(k) for k in row] for row in digits)])
+    expected = [[float(re.sub(r"\D", "", form.format(k))) for k in row] for row in digits]
+    assert read(text.encode(encoding)).values.tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -153,6 +164,8 @@ def test_code_pages(read, encoding, names):
         ("1.5,2\n3,4\n", ("column 1", "column 2"), [[1.5, 2], [3, 4]]),
         ("Title\n1.5,2\n3,4\n", ("column 1", "column 2"), [[1.5, 2], [3, 4]]),
         ("Rates 1975\nx\n1.5\n-2\n", ("x",), [[1.5], [-2]]),
+        ("mean,sd,50%\n1.5,2,3\n2,4,1\n", ("mean", "sd", "50%"), [[1.5, 2, 3], [2, 4, 1]]),
+        ("mean,2.5%,97.5%\n1.5,1,3\n2,0,4\n", ("mean", "2.5%", "97.5%"), [[1.5, 1, 3], [2, 0, 4]]),
         ("a,b\n100,200\n300,150\n", ("a", "b"), [[100, 200], [300, 150]]),
         ("plot,x\nplot 12,5\nplot 13,7\n", ("x",), [[5], [7]]),
         (",x\n0,1.5\n1,0.5\n", ("x",), [[1.5], [0.5]]),
@@ -210,7 +223,6 @@ REFUSED = [
     ("a,b\n?,?\n1,2\n3,1\n", "row 2, column 'a'"),
     ("#\n2.5 x\n1 y\n", "more cells"),
     (bytes(range(256)), "binary"),
-    (CLEAN.encode("utf-16")[:-1], "damaged UTF-16"),
     ("1," * 1001, "limit of 1,000 columns"),
     (b"1\n" * (decoding.MAX_BYTES // 2 + 1), "limit of 10 MB"),
 ]
@@ -270,3 +282,10 @@ def test_a_table_for_factor_analysis_is_standardised_and_limited(tmp_path):
     np.savetxt(path, VALUES.T, delimiter=",")
     with pytest.raises(ValueError, match="143 columns.*at most 100"):
         standardised_table(path)
+
+
+@given(names=st.lists(st.text("°µ²±“🙂तΔ€ï温№₁", min_size=1), min_size=2, max_size=5, unique=True))
+def test_utf_8_is_never_taken_for_a_code_page(read, names):
+    names = [f"v{name}" for name in names]
+    rows = [row[: len(names)] for row in ROWS[:20]]
+    assert read(saved([names, *rows]).replace("-", "−")).columns == tuple(names)

@@ -28,9 +28,9 @@ IMPORTS = {
 }
 # A room may import itself, and those that come after it.
 ORDERS = {
-    "nsmc_lib": "__main__ lesson paper harness samplers model compiled system checks _moved",
-    "nsmc_lib.evidence": "__init__ procedure storage judge bayes_factors estimate error_of_means "
-    "plots explore advice start core calls",
+    "nsmc_lib": "__main__ lesson paper harness samplers calls model compiled system checks _moved",
+    "nsmc_lib.evidence": "__init__ procedure storage judge estimate error_of_means explore advice "
+    "start core",
 }
 
 
@@ -56,6 +56,13 @@ def test_the_rooms_import_one_way(within):
 def test_only_the_front_door_imports_evidence():
     importers = {module for module, names in IMPORTS.items() if "evidence" in " ".join(names)}
     assert {m for m in importers if room(m, "nsmc_lib") != "evidence"} == {"nsmc_lib.__init__"}
+
+
+def test_no_samplers_loop_knows_how_the_calls_are_made():
+    importers = {module for module, names in IMPORTS.items() if "nsmc_lib.calls" in " ".join(names)}
+    assert {m for m in importers if room(m, "nsmc_lib") == "samplers"} == {
+        "nsmc_lib.samplers.supervision"
+    }
 
 
 def test_a_sampler_and_a_lesson_run_without_loading_evidence():
@@ -84,8 +91,8 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         (module, node.attr)
         for module, tree in TREES.items()
         for node in private(tree)
-        if ast.unparse(node.value) not in ("self", "super()")
-        and node.attr not in ("_replace", "_asdict")
+        if ast.unparse(node.value) not in ("self", "cls", "super()")
+        and node.attr not in ("_replace", "_asdict", "_fields")
     }
     assert reaches == {
         ("nsmc_lib.model.model", "_spaces"),

@@ -176,3 +176,39 @@ def test_the_wheel_carries_notebooks_and_results_but_no_working_files(tmp_path):
         "docs/images/three_samplers.gif",
     ):
         assert (tmp_path / "mine" / name).read_bytes() == (ROOT / name).read_bytes()
+
+
+# Numba has no wheel for Python 3.14 on an Intel Mac, and the Makefile refuses that.
+MACHINES = {
+    "x86_64-manylinux_2_28": "3.14",
+    "aarch64-apple-darwin": "3.14",
+    "x86_64-apple-darwin": "3.13",
+    "x86_64-pc-windows-msvc": "3.14",
+}
+
+
+def resolve(constraints, machine, python):
+    """This asks the package index, and so needs the network."""
+    command = [sys.executable, "-m", "uv", "pip", "compile", ROOT / "pyproject.toml", "--quiet"]
+    command += ["--extra=dev", "--extra=bench", "--only-binary=:all:", "--system-certs"]
+    command += [f"--python-version={python}", f"--python-platform={machine}", "-c", constraints]
+    return subprocess.run(
+        [*command, "--no-header", "--no-annotate"], capture_output=True, text=True
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("machine", MACHINES)
+@pytest.mark.parametrize("is_oldest", [True, False])
+def test_the_pins_resolve_from_wheels(machine, is_oldest):
+    found = resolve(ROOT / "constraints.txt", machine, "3.11.0" if is_oldest else MACHINES[machine])
+    assert found.returncode == 0, found.stderr
+    pins = {line.partition(";")[0] for line in (ROOT / "constraints.txt").read_text().splitlines()}
+    assert {line.partition("==")[0] for line in set(found.stdout.split()) - pins} <= {"setuptools"}
+
+
+@pytest.mark.slow
+def test_a_pin_that_needs_a_later_python_does_not_resolve(tmp_path):
+    pins = (ROOT / "constraints.txt").read_text()
+    (tmp_path / "pins").write_text(re.sub("soupsieve==.*", "soupsieve==4.1.5", pins))
+    assert "soupsieve" in resolve(tmp_path / "pins", "x86_64-manylinux_2_28", "3.11.0").stderr

@@ -15,6 +15,7 @@ import pytest
 from IPython.display import Image
 from PIL import Image as pillow
 from places import ROOT
+from slow_models import needs_visible_blas
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from nsmc_lib.harness import page
@@ -102,6 +103,7 @@ def test_a_file_reaches_the_disk_before_it_replaces_the_old_one(tmp_path, monkey
     assert path.read_text() == ("old" if failure == errno.EIO else "newer")
 
 
+@needs_visible_blas
 def test_any_thread_can_hold_blas_to_one_thread_and_overlapping_uses_give_it_back():
     def limits():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}

@@ -10,6 +10,7 @@ import pytest
 import nsmc_lib as nsmc
 
 MOVES = "seed, n_steps=None, kernel=None"
+CALLS = "workers=1, progress=None, checkpoint=None"
 ALPHA = "alpha=0.36787944117144233"
 SIGNATURES = {
     "Model": "(log_likelihood, prior, *, vectorized=False, names=None, periodic=())",
@@ -29,20 +30,23 @@ SIGNATURES = {
     "methods=('NS', 'NS*', 'ANS-SMC', 'NS-SMC', 'ATA-SMC', 'TA-SMC'), options=None, "
     "evaluations=None)",
     "nested_sampling": f"(model, n_particles=1000, *, {MOVES}, weighting='NS', fill_in=True, "
-    "epsilon=1e-08, max_evaluations=None)",
+    f"epsilon=1e-08, max_evaluations=None, {CALLS})",
     "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "
-    f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf, cross_fit=False, history=False)",
+    f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf, cross_fit=False, history=False, "
+    f"{CALLS})",
     "ns_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, waste_free=None, "
-    "history=False)",
+    f"history=False, {CALLS})",
     "ata_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', {ALPHA}, "
-    "cross_fit=False, history=False)",
-    "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, history=False)",
+    f"cross_fit=False, history=False, {CALLS})",
+    "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, history=False, "
+    f"{CALLS})",
 }
 # The library makes these, so their attributes are public and their constructors are not.
 ATTRIBUTES = {
     "Result": "log_evidence n_evaluations samples weights log_likelihoods schedule "
     "log_prior_masses shell_log_evidences names log_evidence_error error_method warnings "
-    "acceptance_rates n_families insertion_ranks insertion_p_value summary draws history",
+    "acceptance_rates n_families insertion_ranks insertion_p_value summary draws history "
+    "status effective_sample_size information_gain plot_corner plot_diagnostics to_arviz save load",
     "Schedule": "levels tuned",
     "Estimate": "log_evidence log_evidence_error n_evaluations warnings names samples weights "
     "run_log_evidences levels log_prior_masses shell_shares summary draws plot_corner "
@@ -82,3 +86,21 @@ def test_import_loads_neither_jupyter_nor_matplotlib_nor_higher_layers():
     higher = ("nsmc_lib.paper", "nsmc_lib.harness", "nsmc_lib.evidence", "pandas")
     assert "nsmc_lib" in loaded
     assert [name for name in loaded if name.startswith(unwanted + higher)] == []
+
+
+# Where help() said that each public name lived, in some release.
+OLD_HOMES = """
+    evidence.comparison.compare_models evidence.bayes_factors.compare_models evidence.compare_models
+    studies.compare.compare_samplers result.Result result.Schedule prior.Prior prior.UnitCube
+    evidence.estimate.Estimate evidence.procedure.estimate_evidence model.Model
+""".split()  # noqa: SIM905
+
+
+def test_a_public_name_is_still_where_it_was():
+    script = f"""import importlib, operator, nsmc_lib as nsmc
+for path in {OLD_HOMES}:
+    module, _, name = path.rpartition(".")
+    found = operator.attrgetter(path)(nsmc)
+    assert found is getattr(importlib.import_module("nsmc_lib." + module), name), path
+    assert found is getattr(nsmc, name), path"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -27,6 +27,7 @@ def stored(kind):
 
 
 CHECKPOINTS, PICKLES = stored("checkpoints"), stored("pickles")
+STARTS, SAMPLER_RUNS = stored("starts"), stored("runs")
 MODEL, LOG_Z = cases.model_of("peak"), cases.MODELS["peak"][2]
 
 
@@ -68,6 +69,49 @@ def test_a_checkpoint_resumes_and_repeats_at_most_its_stage(name, tmp_path):
     assert ("earlier estimate" in estimate.search) == isinstance(start, nsmc.Estimate)
 
 
+@pytest.fixture(scope="module")
+def forms():
+    return cases.forms_of_start()
+
+
+@pytest.mark.parametrize("name", STARTS)
+def test_a_checkpoint_from_any_form_of_start_resumes(name, forms, tmp_path):
+    (tmp_path / "run").write_bytes(STARTS[name])
+    start, calls = forms[name.partition("/")[2]], []
+    model = cases.model_of("peak", calls.append)
+    estimate = nsmc.estimate_evidence(
+        model, seed=1, budget=1500, start=start, checkpoint=tmp_path / "run"
+    )
+    assert sum(calls) <= estimate.n_evaluations - cases.header_of(STARTS[name])["calls"] + CHECKS
+    if name.startswith("493551d") and "derived" in name:  # it had taken that column for weights
+        assert estimate.status == "failed" or abs(estimate.log_evidence - LOG_Z) < 0.5
+    else:
+        assert_right(estimate)
+
+
+@pytest.mark.parametrize("name", [name for name in SAMPLER_RUNS if "/checkpoint/" in name])
+def test_a_samplers_checkpoint_resumes_and_loses_no_call(name, tmp_path):
+    (tmp_path / "run").write_bytes(SAMPLER_RUNS[name])
+    (tmp_path / "saved").write_bytes(SAMPLER_RUNS[name.replace("checkpoint", "saved")])
+    model, sampler = cases.model_of("peak", (calls := []).append), name.rpartition("/")[2]
+    run = cases.sampler_runs(model, checkpoint=tmp_path / "run")[sampler]()
+    assert sum(calls) < run.n_evaluations - 700 + 120  # some are repeated to recognise the model
+    assert run.log_evidence == pytest.approx(nsmc.Result.load(tmp_path / "saved").log_evidence)
+
+
+@pytest.mark.parametrize("name", [name for name in SAMPLER_RUNS if "/saved/" in name])
+def test_a_saved_result_is_whole(name, tmp_path):
+    (tmp_path / "saved").write_bytes(SAMPLER_RUNS[name])
+    result = nsmc.Result.load(tmp_path / "saved")
+    assert abs(result.log_evidence - LOG_Z) < 4.5 * result.log_evidence_error
+    assert result.summary()["mean"].to_numpy() == pytest.approx(1, abs=0.2)
+    assert result.names == ("a", "b") and result.effective_sample_size > 1
+    assert (result.history is not None) == name.endswith("ans_smc")
+    if result.schedule and "own" not in name:
+        sampler = nsmc.ta_smc if "ta_smc" in name else nsmc.ns_smc
+        assert_evidence(sampler(MODEL, result.schedule, 2000, seed=2))
+
+
 def each(kind):
     return pytest.mark.parametrize("name", [name for name in PICKLES if f"/{kind}/" in name])
 
@@ -77,7 +121,7 @@ def assert_evidence(run):
 
 
 @each("Result")
-def test_a_pickled_result_is_whole(name):
+def test_a_pickled_result_is_whole(name, tmp_path):
     result, log_evidence = pickle.loads(PICKLES[name])
     assert result.log_evidence == log_evidence and f"{log_evidence:.3f}" in repr(result)
     assert result.summary()["mean"].to_numpy() == pytest.approx(1, abs=0.2)
@@ -85,6 +129,8 @@ def test_a_pickled_result_is_whole(name):
     assert math.isnan(result.log_evidence_error) == name.startswith("3824bc6")  # which had none
     for attribute in dir(result):
         getattr(result, attribute)
+    result.save(tmp_path / "saved")
+    assert repr(nsmc.Result.load(tmp_path / "saved")) == repr(result)
     assert (result.history is not None) == name.endswith("history")
     assert all(each.x.shape == (100, 2) and each.target.threshold for each in result.history or ())
 

@@ -146,3 +146,8 @@ def test_no_kernel_and_a_list_from_propose_are_explained():
     listed = nsmc.Metropolis(lambda rng, x: [x, np.zeros(len(x))])
     with pytest.raises(ValueError, match=r"\(y, log_ratio\).*not a list of 2"):
         nsmc.check_kernel(model, listed, seed=1, n_particles=100)
+
+
+def test_a_proposal_of_nan_is_named_and_no_target_is_called_ok():
+    check = nsmc.check_kernel(bump(), nsmc.Metropolis(lambda rng, x: x * np.nan), seed=1)
+    assert "proposes NaN" in check.faults[0] and ": ok" not in repr(check)

@@ -1,5 +1,6 @@
 """A reader's own kernels: in every sampler, unbiased, and given a remedy when misshapen."""
 
+import functools
 import math
 import pickle
 import re
@@ -202,3 +203,41 @@ def test_the_wrappers_want_functions():
         nsmc.Metropolis(0.5)
     with pytest.raises(ValueError, match="functools.partial"):
         nsmc.Transition(RING.gibbs, {"scale": 1})
+
+
+def _scaled(rng, x, total):
+    logs = 0.3 * rng.standard_normal(x.shape)
+    return x * np.exp(logs), total(logs)
+
+
+@pytest.mark.parametrize("total", [np.sum, np.mean])
+def test_a_hastings_ratio_that_is_summed_over_the_points_is_refused(total):
+    kernel = nsmc.Metropolis(functools.partial(_scaled, total=total))
+    with pytest.raises(ValueError, match="sum it over axis 1"):
+        nsmc.ans_smc(bump(), 100, seed=1, kernel=kernel)
+
+
+def test_one_hastings_ratio_serves_points_that_share_a_scale():
+    def shared(rng, x):
+        return x * np.exp(log := 0.3 * rng.standard_normal()), x.shape[1] * log
+
+    model = nsmc.Model(lambda x: -x.sum(axis=1), [stats.expon()] * 2, vectorized=True)
+    options = {"kernel": nsmc.Metropolis(shared), "n_steps": 2}
+    assert_unbiased(lambda rng: nsmc.ns_smc(model, [-2], 50, seed=rng, **options), -np.log(4), 100)
+
+
+def test_a_wrapped_tune_gets_only_what_the_wrapper_takes():
+    def with_factor(x, weights, factor):
+        return {"scale": factor}
+
+    def with_target(x, weights, target):
+        return {"scale": 1 + target.threshold**2}
+
+    tunes = [
+        functools.wraps(with_factor)(lambda x, w: with_factor(x, w, 1)),
+        functools.wraps(with_factor)(lambda *a, **k: with_factor(*a, factor=1, **k)),
+        functools.wraps(with_target)(lambda *a, **k: with_target(*a, **k)),
+    ]
+    for tune in tunes:
+        kernel = nsmc.Metropolis(lambda rng, x, scale: x + scale * rng.normal(size=x.shape), tune)
+        assert nsmc.ans_smc(bump(), 50, seed=1, kernel=kernel).schedule.tuned[0]["scale"] >= 1

@@ -6,7 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given, reject, strategies as st
 from known_answers import Rejected, assert_mean, assert_unbiased, replicate
 from own_kernels import Ring, normal_model, walk
 from scipy import special, stats
@@ -91,9 +91,12 @@ def log_z_from(history):
 @given(seed=st.integers(0, 2**32), is_discrete=st.booleans())
 def test_the_history_gives_back_z_and_changes_no_result(name, seed, is_discrete):
     model, kernel = (RING.model, nsmc.Metropolis(RING.recolour)) if is_discrete else (NORMAL, None)
-    plain, run = (
-        SAMPLERS[name](model, seed=seed, n_steps=2, kernel=kernel, history=h) for h in (False, True)
-    )
+    options = {"seed": seed, "n_steps": 2, "kernel": kernel}
+    try:
+        plain = SAMPLERS[name](model, **options)
+    except nsmc.ConvergenceError:  # so few particles sometimes collapse
+        reject()
+    run = SAMPLERS[name](model, history=True, **options)
     assert plain.history is None and repr(plain) == repr(run)
     assert plain.log_evidence == run.log_evidence and np.array_equal(plain.samples, run.samples)
     assert len(run.history) == len(run.schedule) + 1 and run.history[0].ancestors.size == 0

@@ -5,6 +5,7 @@ To make a release's fixtures, put its code on PYTHONPATH and run, in this folder
     python released_cases.py pickles ../released/fixtures/pickles_COMMIT.tar.xz
     python released_cases.py checkpoints ../released/fixtures/checkpoints_vFORMAT.tar.xz
     python released_cases.py starts ../released/fixtures/starts_COMMIT.tar.xz
+    python released_cases.py runs ../released/fixtures/runs_vFORMAT.tar.xz
 """
 
 import contextlib
@@ -207,6 +208,36 @@ def starts(folder):
             nsmc.estimate_evidence(model, seed=1, budget=1500, start=start, checkpoint=path)
         if sum(calls) > 600:
             files[name] = path.read_bytes()
+    return files
+
+
+def sampler_runs(model, **options):
+    """Each sampler with each kind of kernel, as a function that makes the run."""
+    own, small = nsmc.Metropolis(walk, tune), {"seed": 1, "n_steps": 4, **options}
+    return {
+        "ans_smc": lambda: nsmc.ans_smc(model, 100, history=True, **small),
+        "ans_smc, own": lambda: nsmc.ans_smc(model, 100, kernel=own, **small),
+        "ans_smc, mixture": lambda: nsmc.ans_smc(model, 100, kernel=nsmc.Independence(), **small),
+        "ns_smc": lambda: nsmc.ns_smc(model, [-20, -8, -3, -1, 0, 1], 100, **small),
+        "ata_smc": lambda: nsmc.ata_smc(model, 100, kernel=nsmc.CoordinateWalk(0.3), **small),
+        "ta_smc": lambda: nsmc.ta_smc(model, [0.02, 0.1, 0.3, 1], 100, **small),
+        "nested_sampling": lambda: nsmc.nested_sampling(model, 50, epsilon=0.01, **small),
+    }
+
+
+def runs(folder):
+    """Each sampler's saved result, and its checkpoint as a kill after 700 calls would leave it."""
+    files = {}
+    for name in sampler_runs(None):
+        calls, path = [], folder / name
+
+        def copy(n, calls=calls, path=path):
+            if sum(calls) > 700:
+                files.setdefault(f"checkpoint/{path.name}", path.read_bytes())
+            calls.append(n)
+
+        sampler_runs(model_of("peak", copy), checkpoint=path)[name]().save(folder / "saved")
+        files[f"saved/{name}"] = (folder / "saved").read_bytes()
     return files
 
 

@@ -10,6 +10,11 @@ from hard_models import NORMAL
 
 import nsmc_lib as nsmc
 
+needs_visible_blas = pytest.mark.skipif(
+    np.show_config("dicts")["Build Dependencies"]["blas"]["name"].lower() == "accelerate",
+    reason="threadpoolctl can't see Apple's Accelerate",
+)
+
 
 def slow_model(folder, vectorized=False):
     """Slow enough to be worth sending. Notes in `folder` each arrival, and each call's process."""

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from nsmc_lib.evidence.calls.lockstep import Lockstep
+from nsmc_lib.evidence.core.lockstep import Lockstep
 from nsmc_lib.model import Product, SamplingSpace
 from nsmc_lib.model.blocks import Block, standard_normal
 

@@ -80,3 +80,8 @@ class Design:
     peaks: tuple[Peak, ...] = ()
     effort: Effort = Effort()
     observed: Observations = Observations()
+
+    @property
+    def all_draws(self) -> float:
+        """Its own, and what those of any earlier estimates are worth beside them."""
+        return self.sizes.n_draws / max(1 - self.earlier_weight, 1e-9)

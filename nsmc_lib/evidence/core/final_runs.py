@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.calls.counter import Calls
 from nsmc_lib.evidence.core.design import Design
 from nsmc_lib.evidence.core.prior_constant import prior_constant
 from nsmc_lib.evidence.core.proposal import Points, points_of, pooled

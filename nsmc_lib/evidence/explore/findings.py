@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.calls.counter import Calls
 from nsmc_lib.evidence.core import Coordinates, Design, Effort, ImportanceProposal, Peak, Points
 from nsmc_lib.evidence.core.prior_constant import prior_constant
 from nsmc_lib.evidence.explore.fitting import Fitter

@@ -49,7 +49,10 @@ def are_draws(x: np.ndarray, request: Request) -> bool:
 
 
 def spare_calls(found: Findings, request: Request) -> float:
-    return found.budget - request.settings.start.needed.at(found.ndim)
+    start, earlier = request.settings.start, request.earlier
+    if earlier and found.budget < start.least_extension * earlier.all_draws:
+        return 0
+    return found.budget - start.needed.at(found.ndim)
 
 
 def begin_from_start(found: Findings, request: Request, x: np.ndarray | None) -> None:

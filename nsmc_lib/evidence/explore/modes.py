@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import solve_triangular
 
-from nsmc_lib.evidence.calls.counter import Calls
+from nsmc_lib.calls.counter import Calls
 from nsmc_lib.evidence.core import Peak, Points
 from nsmc_lib.evidence.explore import components, hessian
 from nsmc_lib.evidence.explore.findings import Findings

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nsmc_lib.checks import MOST_CALLS
 from nsmc_lib.evidence.core import ImportanceProposal, pooled
 from nsmc_lib.evidence.core.design import NO_LEVELS, Design, Observations, Sizes
 from nsmc_lib.evidence.core.final_runs import FEWEST_DRAWS, NestedRun, chain_costs, nested_runs
@@ -15,7 +16,6 @@ from nsmc_lib.evidence.explore import breadth, rounds
 from nsmc_lib.evidence.explore.findings import Findings, Request
 from nsmc_lib.samplers import ScheduleParts, normalise
 
-MOST_CALLS = 1e12  # a plan that needs more is refused
 NO_CAP = 1e300  # as a log weight. With no schedule, NS-SMC could not make up for a cap.
 _TARGET_AT_LIMIT = 0.1  # for a smaller target error, the runs may be more than the usual number
 # What a trial run that died adds to the variance of log Z, and the most that is believed.
@@ -134,7 +134,7 @@ def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
     """
     if earlier.observed.is_lost:
         return 0.0
-    old_draws = earlier.sizes.n_draws / max(1 - earlier.earlier_weight, 1e-9)
+    old_draws = earlier.all_draws
     if not found.fitter.recent:  # the proposal is the same
         return old_draws / (old_draws + n_draws)
     points = pooled(found.fitter.recent)

@@ -23,6 +23,7 @@ class Shares(NamedTuple):
     survey: float = 0.01
     survey_on_a_floor: float = 0.3
     modes: float = 0.12
+    one_mode: float = 0.25  # the most, where that share would not pay for one climb and its Hessian
     first_pilot: float = 0.2
     fresh_pilot: float = 0.1
     fitting_round: float = 0.025
@@ -212,6 +213,9 @@ class Starts(NamedTuple):
     # A round below this times d squared adds more noise to a covariance than it takes out. The
     # start's own fit is then kept, unless its efficiency is below the second.
     useful_round: tuple[int, float] = 5, 0.02
+    # An extension spares nothing below this share of the earlier final draws. A search so small
+    # would find nothing new, and a refit to so few draws would spoil the proposal.
+    least_extension: float = 0.3
     new_pilot: int = 5  # an extension of one peak gets one only at this multiple of the old budget
 
 
@@ -283,6 +287,7 @@ class Settings(NamedTuple):
 DEFAULTS = Settings()
 # With these, the search asks for just the points that a checkpoint of format 1 holds values for.
 FORMAT_1 = Settings(
+    shares=Shares(one_mode=0),
     modes=Modes(probes=(0, Size(0, 0))),
     roughness_points=0,
     merges_peaks=False,

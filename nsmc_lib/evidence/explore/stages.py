@@ -14,7 +14,7 @@ import numpy as np
 
 from nsmc_lib.compiled import Particles
 from nsmc_lib.evidence.core import Coordinates, Design, Points, pooled
-from nsmc_lib.evidence.explore import components, from_start, roughness, rounds
+from nsmc_lib.evidence.explore import components, from_start, hessian, roughness, rounds
 from nsmc_lib.evidence.explore.findings import Findings, Request, Stage
 from nsmc_lib.evidence.explore.modes import ModeSearch
 from nsmc_lib.evidence.explore.pilot import PilotRun, ScoresUnsuitable
@@ -61,6 +61,10 @@ def _find_modes(found: Findings, request: Request) -> Stage:
 def _search_from_the_prior(found: Findings, request: Request) -> None:
     settings, (x, _, values) = request.settings, found.survey.draws
     allowance = min(settings.shares.modes * found.budget, request.most_mode_calls(found.ndim))
+    fewest, most = settings.modes.climb_steps
+    if allowance < hessian.cost_at_mode(d := found.ndim) + fewest * (d + 1):
+        needed = hessian.cost_at_mode(d) + most.at(d) * (d + 1)
+        allowance = max(allowance, min(needed, settings.shares.one_mode * found.budget))
     found.roughness = roughness.measure(
         found.coordinates.space, x, values, found.survey.widths, settings.roughness_points
     )

@@ -9,8 +9,8 @@ from nsmc_lib.evidence.core import Design, FinalRuns
 from nsmc_lib.evidence.core.final_runs import tail_size
 from nsmc_lib.samplers import normalise
 
-# Above this k, draws seldom show their own tail (Vehtari and others, 2024). A hole in the proposal
-# proves a tail that they have not shown, so k is then taken to be at least this.
+# A hole in the proposal proves a tail that the draws have not shown, so Hill's k is then taken to
+# be at least this. The value is our own choice: PSIS's limit of 0.7 is for another estimator.
 HEAVY_TAIL = 0.7
 # With no NS-SMC to take in the tail, k is raised by this many of its standard errors, k / root M.
 DOUBT = 2
@@ -48,7 +48,7 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
 def _beyond_largest(tail: np.ndarray, least_k: float, doubt: float) -> float:
     """The share of Z that a Pareto tail holds beyond the largest weight that is to be expected.
 
-    Pareto's k is Hill's estimate, the mean log excess of the M weights above `tail[0]`. The largest
+    Its k is Hill's estimate, the mean log excess of the M weights above `tail[0]`. The largest
     is then M^k times that threshold, and the mean excess beyond it k / (1 - k) times as much.
     """
     if tail.size < 2:

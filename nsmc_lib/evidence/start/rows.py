@@ -4,10 +4,13 @@ Every form is turned into named columns and weights. Checkpoints hold a hash of 
 change to their order or their thinning would stop those from resuming.
 """
 
+import contextlib
+import hashlib
 import re
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,31 +20,83 @@ from nsmc_lib.model import SamplingSpace, columns_from
 MOST_ROWS = 4000
 # The columns and attributes that hold weights, and the axes of an xarray that run over draws.
 _WEIGHTS = re.compile(r"(?i)(# ?|get_|sample_|importance_)?weights?|(log|ln)_?(weights?|wt?)")
+# Log weights peak where the posterior does. A column is no such thing if a plane leaves under this
+# share of its variance.
+_LINEAR = 0.01
 _DRAW_AXES = ("chain", "draw", "sample", "walker", "step", "iteration")
 
 
-def rows_of(start: Any, model: SamplingSpace) -> np.ndarray:
-    """Shape (n, number of names), of equal weight, in the order given."""
+class Start(NamedTuple):
+    rows: np.ndarray  # of equal weight, in the order given, with a column for each name
+    weight_column: str  # the label of the table's column that weighted them, if one did
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.rows.tobytes()).hexdigest()
+
+
+def read_start(start: Any, model: SamplingSpace, digest: str | None = None) -> Start:
+    """`digest` is a checkpoint's. If an earlier release's reading gives it, that reading is used.
+
+    Those releases took every column that is named like a weight for one, or else none.
+    """
+    bare = SimpleNamespace(
+        samples=getattr(start, "samples", 0), weights=getattr(start, "weights", 0)
+    )
+    for given, trust in ((start, True), (start, False), (bare, False)) if digest else ():
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            if (found := _resampled(given, model, lambda *_, trust=trust: trust)).digest == digest:
+                return found
+    return _resampled(start, model, _are_weights)
+
+
+def _are_weights(label: str, values: np.ndarray, rows: np.ndarray) -> bool:
+    """A table may have a derived quantity of that name, such as a body's weight."""
+    are_logs, x = label[0] in "lL", np.c_[np.ones(len(rows)), rows]
+    if not (values < np.inf).all() or not (are_logs or values.any()):
+        cause = "has NaN or infinite values, or only zeros"
+    elif are_logs or values.min() >= 0 or not np.isfinite(x.T + values).all():
+        return True
+    elif np.var(values - x @ np.linalg.lstsq(x, values)[0]) < _LINEAR * values.var():
+        cause = (
+            "is linear in the parameters, and partly negative. For log weights, call it log_weight"
+        )
+    else:
+        return True
+    warnings.warn(f"start's column {label!r} is ignored, since it {cause}.", RuntimeWarning, 7)
+    return False
+
+
+def _resampled(start: Any, model: SamplingSpace, are_weights: Callable[..., bool]) -> Start:
     is_list = isinstance(start, list | tuple) and any(hasattr(each, "keys") for each in start)
-    chains = [_read(each, model, is_list) for each in (start if is_list else [start])]
-    parts, weights_of_parts, kinds = zip(*chains, strict=True)
+    chains = [_read(each, model, is_list, are_weights) for each in (start if is_list else [start])]
+    parts, weights_of_parts, labels, are_results = zip(*chains, strict=True)
     rows, weights = np.vstack(parts), np.concatenate(weights_of_parts)
     if not rows.size:
         raise ValueError("start has no rows")
-    if "logs" in kinds or weights.min() < 0:
+    if any(label.startswith(("l", "L")) for label in labels) or weights.min() < 0:
         weights = np.exp(weights - weights.max())
     if not 0 < (totals := np.cumsum(weights))[-1] < np.inf:
         raise ValueError("start's weights must be finite, and not all zero")
-    if np.ptp(weights) or "result" in kinds:
+    if np.ptp(weights) or any(are_results) and labels[0][0] not in "lL":
         rows = rows[np.searchsorted(totals, (np.arange(MOST_ROWS) + 0.5) / MOST_ROWS * totals[-1])]
     if not np.isfinite(rows).all():
         name = model.names[np.isfinite(rows).all(axis=0).argmin()]
         raise ValueError(f"start has NaN or infinite values of {name!r}: leave out those rows")
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).astype(int)]
+    kept = np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).astype(int)
+    return Start(rows[kept], "" if are_results[0] else labels[0])
 
 
-def _read(whole: Any, model: SamplingSpace, is_listed: bool) -> tuple[np.ndarray, np.ndarray, str]:
-    """The rows, their weights, and whether those are "logs", a "result"'s or "plain"."""
+def _read(
+    whole: Any, model: SamplingSpace, is_listed: bool, are_weights: Callable[..., bool]
+) -> tuple:
+    """The rows, their weights, the weights' label, and whether the rows are a result's samples."""
+    if isinstance(whole, dict) and {"samples", "paramnames"} <= whole.keys():  # UltraNest's
+        whole = dict(zip(whole["paramnames"], np.transpose(whole["samples"]), strict=True))
+    if "weights" in getattr(getattr(whole, "index", None), "names", ()) and "weights" not in whole:
+        whole = whole.assign(
+            weights=whole.index.get_level_values("weights")
+        )  # as anesthetic has them
     start, names = _part(whole, "posterior"), model.names
     is_result = (draws := _part(start, "samples")) is not start
     if is_result and (theirs := tuple(getattr(start, "names", names))) != names:
@@ -55,11 +110,13 @@ def _read(whole: Any, model: SamplingSpace, is_listed: bool) -> tuple[np.ndarray
     for label in sorted(filter(_WEIGHTS.fullmatch, labels), key=lambda s: (s[0] in "lL", s)):
         value = given[label] if label in given else getattr(start, label)
         weights = np.array([*np.ravel(_in_order(value() if callable(value) else value, axes))])
-        if weights.size == len(rows) and weights.dtype.kind in "fiu" and not is_trace:
-            return rows, weights, "logs" if label[0] in "lL" else "result" if is_result else "plain"
+        is_numeric = weights.dtype.kind in ("fiub" if is_result else "fiu")
+        fits = weights.size == len(rows) > 0 and is_numeric and not is_trace
+        if fits and (is_result or are_weights(label, weights, rows)):
+            return rows, weights.astype(float), label, is_result
     if is_result:
         raise ValueError("start has no `weights`, one a row. If all are equal, pass start.samples.")
-    return rows, np.ones(len(rows)), "plain"
+    return rows, np.ones(len(rows)), "", False
 
 
 def _part(start: Any, name: str) -> Any:
@@ -79,7 +136,8 @@ def _floats(value: Any) -> np.ndarray:
     except (TypeError, ValueError):
         raise ValueError(
             f"start must be draws, as an array or by name, not this {type(value).__name__}. For a "
-            "file, pass pandas.read_csv(path, comment='#'), as for Stan's, or Estimate.load(path)."
+            "file, pass pandas.read_csv(path, comment='#'), as for Stan's, with sep=' ' for "
+            "UltraNest's. Or pass getdist.loadMCSamples(root), or Estimate.load(path)."
         ) from None
 
 

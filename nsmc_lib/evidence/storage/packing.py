@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nsmc_lib.evidence.calls.checkpoint import Packed
+from nsmc_lib.calls.checkpoint import Packed
 
 
 def pack(record: Any) -> Packed:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsmc_lib import checks
+from nsmc_lib.calls.counter import Calls
 from nsmc_lib.compiled import Particles
-from nsmc_lib.evidence.calls.counter import Calls
 from nsmc_lib.evidence.core.coordinates import Coordinates
 from nsmc_lib.evidence.core.design import Design, Effort, Observations, Peak, Sizes
 from nsmc_lib.evidence.core.final_runs import FinalRuns, ImportanceRun, NestedRun

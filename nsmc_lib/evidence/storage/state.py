@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nsmc_lib.evidence.calls.checkpoint import Packed
-from nsmc_lib.evidence.calls.counter import Calls
-from nsmc_lib.evidence.calls.fingerprint import Fingerprint
+from nsmc_lib.calls.checkpoint import Packed
+from nsmc_lib.calls.counter import Calls
+from nsmc_lib.calls.fingerprint import Fingerprint
 from nsmc_lib.evidence.core import NO_LEVELS, Design, FinalRuns
 from nsmc_lib.evidence.explore.findings import Findings, Request
 from nsmc_lib.evidence.explore.planning import design_of

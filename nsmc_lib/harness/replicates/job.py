@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.system import cpu_seconds
+from nsmc_lib.system import Progress, cpu_seconds
 
 Task = Callable[..., Mapping[str, Any]]
 Columns = dict[str, np.ndarray]  # a field of the results -> its values, a replicate a row
@@ -101,12 +101,13 @@ class Job:
         """Replicates from `start`, until `stop` or until `seconds` have passed. At least one."""
         label, deadline = self.label, time.monotonic() + seconds
         rows, costs = [], []
-        for index in range(start, stop):
-            began = cpu_seconds()
-            rows.append(self.task(stream(self.seed, label, index), **self.settings))
-            costs.append(cpu_seconds() - began)
-            if time.monotonic() > deadline:
-                break
+        with Progress(False):  # so that no run shows its own, in a worker either
+            for index in range(start, stop):
+                began = cpu_seconds()
+                rows.append(self.task(stream(self.seed, label, index), **self.settings))
+                costs.append(cpu_seconds() - began)
+                if time.monotonic() > deadline:
+                    break
         return Chunk(start, self._columns(rows), np.array(costs))
 
     def _columns(self, rows: list[Mapping[str, Any]]) -> Columns:

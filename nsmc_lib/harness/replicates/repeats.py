@@ -11,7 +11,7 @@ from nsmc_lib.harness.replicates import cluster
 from nsmc_lib.harness.replicates.job import Chunk, Job
 from nsmc_lib.harness.replicates.ledger import Ledger
 from nsmc_lib.harness.replicates.store import Store, code_version
-from nsmc_lib.system import Progress, one_thread, possible_width, process_pool
+from nsmc_lib.system import Progress, interruptible, one_thread, possible_width, process_pool
 
 CHUNK_SECONDS = 1.0  # the most work that an interruption loses, unless one replicate takes longer
 _MOST_DEATHS = 2
@@ -22,10 +22,14 @@ _POOLS: dict[int, Any] = {}  # kept warm between experiments
 
 
 def run_jobs(
-    jobs: Sequence[Job], workers: int = 1, store: Store | None = None, scheduler: str | None = None
+    jobs: Sequence[Job],
+    workers: int = 1,
+    store: Store | None = None,
+    scheduler: str | None = None,
+    show: bool | None = None,
 ) -> list[Chunk]:
     """All the replicates of each job, as one chunk. Only those not in `store` are computed."""
-    with Progress() as progress:
+    with interruptible(_what_is_kept(jobs, store)), Progress(show) as progress:
         ledgers = [Ledger(job, store.load(job, progress.notice) if store else []) for job in jobs]
         queue = deque((ledger, gap) for ledger in ledgers for gap in ledger.gaps)
         is_remote = scheduler and all(job.is_portable for job in jobs)
@@ -48,6 +52,14 @@ def run_jobs(
                     ) from error
                 progress.notice("A worker died: its replicates will be run again.")
     return [ledger.whole() for ledger in ledgers]
+
+
+def _what_is_kept(jobs: Sequence[Job], store: Store | None) -> str:
+    lost = sorted({job.name for job in jobs if not (store and job.is_portable)})
+    if not lost:
+        return "The finished runs are kept. Run the cell again to go on from there."
+    others = " Any other finished runs were." * bool(store and any(job.is_portable for job in jobs))
+    return f"The runs of {', '.join(lost)} were not kept, and will start afresh.{others}"
 
 
 def _work_through(queue: deque[Piece], submit: Submit, width: int) -> Iterator[tuple]:

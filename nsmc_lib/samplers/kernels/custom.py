@@ -5,7 +5,7 @@ import copy
 import inspect
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from nsmc_lib.samplers.run import CustomKernel, Run
 from nsmc_lib.samplers.targets import Target
 
 Tune = Callable[..., Mapping[str, Any]]
+_ONE_A_POINT = "The log ratio from propose must have one number a point: sum it over axis 1"
+# A sum over 2,500 rows is 50 times that over one, or more. Chance never makes 32 tries differ by 7.
+_MANY_ROWS, _PROBES, _GROWTH = 2500, 32, 7
 
 
 class InvalidMove(ValueError):
@@ -102,6 +105,7 @@ class Transition(CustomKernel):
 
     move: Callable[..., Any]
     tune: Tune | None = None
+    _calls_likelihood = True
 
     def __post_init__(self) -> None:
         _require_functions("move(rng, x, log_likelihoods, target)", self.move, self.tune)
@@ -122,8 +126,11 @@ class MetropolisStep(CustomStep):
         rng: Stream,
     ) -> tuple[int, int]:
         x, new, n_evaluations, n_accepted = particles.x.T.copy(), work.candidates, 0, 0
-        for _ in range(n_steps):
-            y, work.log_ratio[:] = _candidates(self.call(x.copy()), x.shape)
+        for step in range(n_steps):
+            y, log_ratio = _candidates(self.call(x.copy()), x.shape)
+            if not step and len(x) > 1 and np.ndim(log_ratio) == 0 and abs(log_ratio) > 0:
+                self._refuse_a_total(x)
+            work.log_ratio[:] = log_ratio
             columns = np.ascontiguousarray(y.T) if isinstance(density, tuple) else y.T
             n_evaluations += judge(density, target, particles, columns, work, rng)
             if (np.isnan(work.log_ratio) & (new.log_prior > -np.inf)).any():
@@ -134,8 +141,23 @@ class MetropolisStep(CustomStep):
         particles.x[:] = x.T
         return n_evaluations, n_accepted
 
+    def _refuse_a_total(self, x: np.ndarray) -> None:
+        """One ratio can be right for all rows, if they share a random scale. But it is a sum or a
+        mean over the rows if its size depends on their number.
+        """
+
+        def size(n: int) -> float:
+            trial = replace(self, rng=np.random.default_rng(0))
+            batches = (x[np.arange(i, i + n) % len(x)] for i in range(_PROBES))
+            return sum(np.abs(_candidates(trial.call(b), b.shape)[1]).mean() for b in batches)
+
+        if not (one := size(1)) / _GROWTH <= size(_MANY_ROWS) <= one * _GROWTH:
+            raise ValueError(_ONE_A_POINT + ". It gave a single number for all the points.")
+
 
 class TransitionStep(CustomStep):
+    _calls_likelihood = True
+
     def advance(
         self,
         density: Density,
@@ -227,16 +249,18 @@ def _tuned(
 def _unset_arguments(tune: Tune) -> dict[str, bool]:
     """Those after x and weights, and whether each is required.
 
-    One with a value is the reader's own, such as a `target` rate of acceptance.
+    One with a value is the reader's own, such as a `target` rate of acceptance. A wrapper that
+    passes keywords on is offered those of the function that it wraps, and may supply the others.
     """
     try:
-        arguments = list(inspect.signature(tune).parameters.values())[2:]
+        own = inspect.signature(tune, follow_wrapped=False).parameters
+        passes_on = any(each.kind == each.VAR_KEYWORD for each in own.values())
+        arguments = list((inspect.signature(tune).parameters if passes_on else own).values())[2:]
     except ValueError:  # it is written in C
         return {}
     named = (each for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
-    return {
-        a.name: a.default is a.empty for a in named if a.default is None or a.default is a.empty
-    }
+    unset = (each for each in named if each.default is None or each.default is each.empty)
+    return {each.name: each.default is each.empty and each.name in own for each in unset}
 
 
 def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
@@ -244,8 +268,7 @@ def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
     y, log_ratio = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, 0.0)
     y = _array(y, shape, "propose must return y, or (y, log_ratio), with y in the shape of x")
     if not isinstance(log_ratio, numbers.Real):
-        demand = "The log ratio from propose must have one number a point: sum it over axis 1"
-        log_ratio = _array(log_ratio, shape[:1], demand)
+        log_ratio = _array(log_ratio, shape[:1], _ONE_A_POINT)
     return y, log_ratio
 
 

@@ -1,6 +1,5 @@
 """From the bytes of a saved table to rows of cells, and from a cell to a number."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from charset_normalizer import from_bytes
+from bs4 import UnicodeDammit
 
 MAX_BYTES = 10_000_000
 MAX_COLUMNS = 1_000
@@ -23,7 +22,8 @@ _SIGNATURES = {
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF",
 }
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+# Without a byte-order mark, the first that fits. Guessing among code pages misreads £ and € signs.
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -112,41 +112,10 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _decode(raw: bytes, notes: list[str]) -> str:
-    if wide := _wide_encoding(raw):
-        try:
-            return raw.decode(wide)
-        except UnicodeDecodeError:
-            raise ValueError(f"the file is binary or damaged {wide.upper()}; {RESAVE}") from None
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        text = raw.decode("utf-8", errors="replace")
-    damaged = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", errors="ignore")) > 3 * damaged:
-        notes.append("Some bytes are not UTF-8 and were replaced. No number is affected.")
-        return text
-    # Detection is unreliable on a few lone accents, so it is kept for other scripts' words.
-    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]+", raw[:100_000]))
-    other_script = re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f][\x40-\x7e]){2}", words)
-    guess = from_bytes(words, cp_isolation=_CODE_PAGES).best() if other_script else None
-    code_page = guess.encoding if guess else "cp1252"
-    notes.append(
-        f"The file is not UTF-8, so its code page was guessed to be {code_page}. "
-        f"If a name looks wrong, {RESAVE}."
-    )
-    return raw.decode(code_page, errors="replace")
-
-
-def _wide_encoding(raw: bytes) -> str | None:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Without a mark, UTF-16 shows as a zero byte beside every digit.
-    even, odd = raw[::2].count(0), raw[1::2].count(0)
-    if abs(even - odd) > len(raw) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    decoded = UnicodeDammit(raw, user_encodings=_ENCODINGS)
+    if not (encoding := decoded.original_encoding or "utf-8").startswith("utf"):
+        notes.append(f"The file was read as {encoding}. If a name looks wrong, {RESAVE}.")
+    return decoded.unicode_markup or ""
 
 
 def _split(text: str, separator: str, strict: bool = True) -> Iterator[Row]:

@@ -21,6 +21,14 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
         set() if _is_remark(row) else {j for j, cell in enumerate(row.cells) if is_number(cell)}
         for row in rows[:200]
     ]
+    for row, found, below in zip(rows, numeric, rows[1:], strict=False):
+        words = (
+            j
+            for j, cell in enumerate(row.cells)
+            if cell[:1].isalpha() and not MISSING.fullmatch(cell)
+        )
+        if any(is_number(below.cell(j)) for j in words):  # beside "mean", "50%" is a name too
+            found -= {j for j in found if "%" in row.cells[j] and "%" not in below.cell(j)}
     if not any(numeric):
         raise ValueError("no rows of numbers were found; the file must be a CSV or TSV table")
     usual = median_high(len(found) for found in numeric if found)
@@ -35,7 +43,7 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
         order = -i if len(columns) > 2 else i
         return not all(map(_UNITS.fullmatch, cells)), len({*cells} - {""}), -blank_rows_below, order
 
-    candidates = [i for i in range(first) if _could_be_header(rows[i], columns)]
+    candidates = [i for i in range(first) if _could_be_header(rows[i], numeric[i], columns)]
     header = max(candidates, key=merit, default=None)
     if header is None and _is_numeric_header(rows[first], rows[first + 1 : 200], columns):
         header, first = first, first + 1
@@ -73,8 +81,8 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
     return names, rows[first:]
 
 
-def _could_be_header(row: Row, columns: list[int]) -> bool:
-    numbers = [cell for cell in row.cells if is_number(cell)]
+def _could_be_header(row: Row, numeric: set[int], columns: list[int]) -> bool:
+    numbers = [c for j, c in enumerate(row.cells) if j in numeric or is_number(c) and "%" not in c]
     if len(numbers) >= len(columns) / 2 or not all(cell.isdigit() for cell in numbers):
         return False
     cells = [row.cell(j) for j in columns if j or row.cells[0]]

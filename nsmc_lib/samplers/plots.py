@@ -1,5 +1,6 @@
-"""The plots of an Estimate. Their libraries are loaded only when a plot is asked for."""
+"""The plots of a Result and an Estimate. Their libraries are loaded only when needed."""
 
+import functools
 import importlib
 import warnings
 from collections.abc import Sequence
@@ -23,27 +24,38 @@ def optional(package: str) -> Any:
         ) from error
 
 
-def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "Figure":
+def _figure(width: float, height: float, layout: str) -> "Figure":
+    """A notebook draws a cell's last value, and then every open figure. This one is drawn once."""
     import matplotlib.pyplot as plt
 
+    figure = plt.figure(figsize=(width, height), layout=layout)
+    if "inline" in plt.get_backend():  # IPython calls this before it draws the last value
+        vars(figure)["_repr_html_"] = functools.partial(plt.close, figure)
+    return figure
+
+
+def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "Figure":
+    draw, side = optional("corner").corner, 2.1 * len(names) + 1.3  # in inches, as corner has it
     low, high = np.quantile(samples, [0.001, 0.999], axis=0, weights=weights, method="inverted_cdf")
     margin = np.where(high > low, 0.05 * (high - low), 0.5)  # a transform may fix a parameter
     is_count = (samples == samples.round()).all(axis=0) & (high - low < _BINS)  # a bin for each
     margin, bins = np.where(is_count, 0.5, margin), np.where(is_count, high - low + 1, _BINS)
     ranges = list(zip(low - margin, high + margin, strict=True))
-    with plt.rc_context({"figure.constrained_layout.use": False, "axes.grid": False}):
-        figure = optional("corner").corner(
-            samples,
-            weights=weights,
-            labels=list(names),
-            label_kwargs={"parse_math": False, "usetex": False},  # a name is text, even with $
-            range=ranges,
-            bins=bins.astype(int).tolist(),
-            color=_COLOUR,
-            plot_datapoints=False,
-            plot_contours=False,  # corner's hold too much, since it sets them after smoothing
-            quiet=True,
-        )
+    figure = draw(
+        samples,
+        weights=weights,
+        fig=_figure(side, side, "none"),
+        labels=list(names),
+        label_kwargs={"parse_math": False, "usetex": False},  # a name is text, even with $
+        range=ranges,
+        bins=bins.astype(int).tolist(),
+        color=_COLOUR,
+        plot_datapoints=False,
+        plot_contours=False,  # corner's hold too much, since it sets them after smoothing
+        quiet=True,
+    )
+    for panel in figure.axes:
+        panel.grid(False)
     for i, j in zip(*np.tril_indices(len(names), -1), strict=True):
         panel = figure.axes[i * len(names) + j]
         _draw_contours(panel, samples[:, [j, i]], weights, [ranges[j], ranges[i]])
@@ -61,10 +73,8 @@ def _draw_contours(panel: Any, points: np.ndarray, weights: np.ndarray, ranges: 
     panel.contour(*grid, density.T, levels=np.unique(levels), colors=_COLOUR)
 
 
-def diagnostics(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> "Figure":
-    import matplotlib.pyplot as plt
-
-    figure, (upper, lower) = plt.subplots(2, sharex=True, figsize=(7, 4.5), layout="constrained")
+def against_prior_mass(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> "Figure":
+    upper, lower = (figure := _figure(7, 4.5, "constrained")).subplots(2, sharex=True)
     upper.plot(log_masses[1:], np.where(levels > -1e30, levels, np.nan), ".-", color=_COLOUR)
     # The first thresholds can be so low as to flatten the part that holds the evidence.
     start = levels[min(int(np.searchsorted(shares.cumsum(), 1e-6)), levels.size - 1)]
@@ -74,4 +84,19 @@ def diagnostics(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) 
     upper.set(ylabel="log L")
     lower.plot(log_masses, shares, ".-", color=_COLOUR)
     lower.set(xlabel="log prior mass (a run goes from right to left)", ylabel="Shell's share of Z")
+    return figure
+
+
+def by_level(first: dict[str, np.ndarray], rates: np.ndarray, families: list[int]) -> "Figure":
+    """`first` has the top panel's label and values. Level 0 is the prior, which has no moves."""
+    series: dict[str, Any] = first | {"Acceptance rate": np.append(np.nan, rates)}
+    series |= {"Families left": families} if len(families) > 1 else {}
+    figure = _figure(7, 2 * len(series), "constrained")
+    for panel, label in zip(figure.subplots(len(series), sharex=True), series, strict=True):
+        panel.plot(series[label], ".-", color=_COLOUR, clip_on=False)
+        is_count = label == "Families left"
+        panel.set(ylabel=label, yscale="log" if is_count else "linear")
+        panel.set_ylim(int(is_count), 1 if label == "Acceptance rate" else None)
+    panel.set_xlabel("Level (0 is the prior)")
+    panel.locator_params("x", integer=True)
     return figure

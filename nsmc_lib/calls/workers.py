@@ -1,13 +1,14 @@
 """The likelihood at a batch of points: here, on a pool of processes, or on a reader's executor."""
 
 import concurrent.futures as futures
+import contextlib
+import functools
 import math
 import numbers
 import os
 import pickle
 import time
 import uuid
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -24,12 +25,10 @@ from nsmc_lib.system import one_thread, possible_width, process_pool
 _START_SECONDS, _BYTES_A_SECOND, _SLOW = 1.5, 2e7, 2e-4
 _LONG_TASK = 0.2  # seconds. Longer work is cut finer, in case some points cost more than others.
 _N_TIMED = 3  # first pieces, of which the quickest counts: a first call may compile
-# Seconds for which a worker is kept from taking another task, if it lacks the model or has it.
-_SHORT_HOLD, _LONG_HOLD = 0.05, 0.3
 _MODELS: dict[str, SamplingSpace] = {}  # in a worker: those it has been sent, the latest last
 _MODELS_KEPT = 4
 _SHARED: dict[str, SamplingSpace] = {}  # those that this process's own threads evaluate
-_PROCESS = uuid.uuid4().hex  # with its id, this tells a process from all others on any machine
+_ALIGNMENT = 16  # BLAS takes rows in groups that divide this, and may round a last group otherwise
 Answer = tuple[np.ndarray, float]  # values, and the seconds they took
 
 
@@ -37,6 +36,10 @@ class Workers:
     """A batch goes out only if that is quicker than computing it here.
 
     `on_timed` is told once, and early, the seconds that a call takes, over the number of workers.
+
+    A matrix product's last digit can depend on the number of rows. So a vectorised likelihood gets
+    the same pieces whatever the workers. But many pieces slow a cheap one, so `whole_if_alone`
+    gives a lone process the whole batch, and cuts it for workers where BLAS itself would.
     """
 
     def __init__(
@@ -46,9 +49,10 @@ class Workers:
         workers: int | futures.Executor,
         *,
         on_timed: Callable[[float], None] | None = None,
+        whole_if_alone: bool = False,
     ) -> None:
         _check_kind(workers)
-        self._space, self._vectorized, self._on_timed = space, vectorized, on_timed
+        self.space, self.vectorized, self._on_timed = space, vectorized, on_timed
         self._executor: Any = workers if hasattr(workers, "submit") else None
         self._is_ours = self._executor is None
         if self._is_ours:
@@ -60,7 +64,7 @@ class Workers:
         self._delays: list[float] = []
         self._is_serial = self._is_ours and self._width == 1
         self._n_to_time = _N_TIMED if on_timed else int(self._is_ours and not self._is_serial)
-        self._parcel = b""
+        self._parcel, self._whole_if_alone = b"", whole_if_alone
         if isinstance(workers, futures.ThreadPoolExecutor):
             _SHARED[self._token] = space
         elif not self._is_serial:
@@ -71,11 +75,13 @@ class Workers:
                 raise _cannot_be_sent(error) from error
 
     def evaluate(self, x: np.ndarray) -> np.ndarray:
-        # A matrix product's last digit can depend on the number of rows. So a vectorised
-        # likelihood gets the same pieces whatever the workers.
+        if self._whole_if_alone and self._is_serial:
+            return self.space.log_likelihood(x)
         n = x.shape[1]
-        n_pieces = max(min(n // 16, 8), n // 256, 1) if self._vectorized else n
+        n_pieces = max(min(n // 16, 8), n // 256, 1) if self.vectorized else n
         edges, parts = np.arange(n_pieces + 1) * n // n_pieces, []
+        if self._whole_if_alone and self.vectorized:
+            edges[:-1] -= edges[:-1] % _ALIGNMENT
         while self._n_to_time and edges.size > 1:
             parts.append(self._timed(x[:, edges[0] : edges[1]]))
             edges = edges[1:]
@@ -92,7 +98,7 @@ class Workers:
     def _timed(self, x: np.ndarray) -> np.ndarray:
         """One piece alone shows how slow the likelihood is. No pool is started for it."""
         ends = np.array([0, x.shape[1]])
-        values, seconds = _evaluate(self._space, x, ends) if self._is_ours else self._send(x, ends)
+        values, seconds = _evaluate(self.space, x, ends) if self._is_ours else self._send(x, ends)
         self._seconds, self._pace = self._seconds + seconds, min(self._pace, seconds / x.shape[1])
         self._n_to_time -= 1
         if self._on_timed and not self._n_to_time:
@@ -103,20 +109,21 @@ class Workers:
         if self._should_send(n := x.shape[1]):
             values, seconds = self._send(x, edges)
         else:
-            edges = edges if self._vectorized else edges[[0, -1]]
-            values, seconds = _evaluate(self._space, x, edges)
+            edges = edges if self.vectorized else edges[[0, -1]]
+            values, seconds = _evaluate(self.space, x, edges)
         self._seconds, self._pace = self._seconds + seconds, seconds / n
         return values
 
     def _should_send(self, n: int) -> bool:
-        if self._is_serial:
+        if self._is_serial or n == 1:
             return False
         start_up = _START_SECONDS + len(self._parcel) / _BYTES_A_SECOND
         if self._is_ours and self._seconds < (start_up if self._pace < _SLOW else 0.02):
             return False
         if self._executor is None:
-            self._executor = process_pool(self._width)
-            self._starting = [self._executor.submit(_wake) for _ in range(self._width)]
+            prepare = functools.partial(_prepare, self._token, self._parcel)
+            self._executor = process_pool(self._width, prepare=prepare)
+            self._starting = [self._executor.submit(bool) for _ in range(self._width)]
         is_ready = all(future.done() for future in self._starting)
         return n * self._pace > (3 * self._delay if is_ready else 0.5)
 
@@ -125,30 +132,24 @@ class Workers:
         n_tasks = min(self._width * (4 if is_long else 1), edges.size - 1)
         cuts = np.arange(n_tasks + 1) * (edges.size - 1) // n_tasks
 
-        def submit(task: int, with_model: bool = False) -> futures.Future:
+        def submit(task: int, parcel: bytes = b"") -> futures.Future:
             own = edges[cuts[task] : cuts[task + 1] + 1]
-            own = own if self._vectorized else own[[0, -1]]
-            parcel = self._parcel if with_model else None
-            return self._submit(_work, self._token, parcel, x[:, own[0] : own[-1]], own - own[0])
+            own = own if self.vectorized else own[[0, -1]]
+            work = self._token, parcel, x[:, own[0] : own[-1]], own - own[0]
+            # Without a label, Dask would merge equal tasks, and hand back an old answer.
+            return self._executor.submit(_work, uuid.uuid4().hex, *work)
 
         running: dict[futures.Future, int] = {}
         answers: dict[int, Answer] = {}
-        n_misses: Counter[int] = Counter()
         try:
             running |= {submit(task): task for task in range(n_tasks)}
             while running:
-                missed = set()  # tasks whose worker has yet to see the model
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     task, answer = running.pop(future), future.result()
-                    if answer is None:
-                        missed.add(task)
+                    if answer is None:  # its worker lacks the model, so the task takes that along
+                        running[submit(task, self._parcel)] = task
                     else:
                         answers[task] = answer
-                n_misses.update(missed)
-                if any(n_misses[task] == 1 for task in missed):
-                    self._deliver()
-                # If the delivery went astray, a task takes the model with it.
-                running |= {submit(task, n_misses[task] > 1): task for task in missed}
         except Exception as error:
             # Dask's error for a task whose workers keep dying is no BrokenExecutor.
             if isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker":
@@ -168,21 +169,6 @@ class Workers:
         self._delays = [*self._delays[-4:], delay]
         self._delay = min(*self._delays, 0.002 if len(self._delays) < 5 else 1.0)
         return np.concatenate([answers[task][0] for task in range(n_tasks)]), seconds
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> futures.Future:
-        # Dask would merge equal tasks, and hand back an old answer.
-        return self._executor.submit(_call, uuid.uuid4().hex, function, *arguments)
-
-    def _deliver(self) -> None:
-        """An executor can't address a worker. So those that have the model are kept busy."""
-        asked = [self._submit(_ask, self._token) for _ in range(self._width)]
-        lacking, sent = set(), []
-        for future in futures.as_completed(asked):
-            if (worker := future.result()) and worker not in lacking:
-                lacking.add(worker)
-                sent.append(self._submit(_keep, self._token, self._parcel, _LONG_HOLD))
-        for future in sent:
-            future.result()
 
 
 def _check_kind(workers: Any) -> None:
@@ -238,35 +224,23 @@ def _evaluate(space: SamplingSpace, x: np.ndarray, edges: np.ndarray) -> Answer:
         return np.concatenate(parts), time.perf_counter() - began
 
 
-def _call(label: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
+def _prepare(token: str, parcel: bytes) -> None:
+    """An error here would only kill the worker. Its first task tries again, and reports it."""
+    with contextlib.suppress(ModelError):
+        _keep(token, parcel)
 
 
-def _wake() -> None:
-    """Makes a new worker import the library."""
+def _keep(token: str, parcel: bytes) -> None:
+    try:
+        _MODELS[token] = pickle.loads(parcel)
+    except Exception as error:
+        raise _cannot_be_sent(error) from error
+    for old in list(_MODELS)[:-_MODELS_KEPT]:
+        _MODELS.pop(old, None)
 
 
-def _ask(token: str) -> tuple[str, int] | None:
-    """Who this worker is, if it lacks the model."""
-    has_model = token in _MODELS
-    time.sleep(_LONG_HOLD if has_model else _SHORT_HOLD)
-    return None if has_model else (_PROCESS, os.getpid())
-
-
-def _keep(token: str, parcel: bytes, hold: float = 0.0) -> None:
-    if token not in _MODELS:
-        try:
-            _MODELS[token] = pickle.loads(parcel)
-        except Exception as error:
-            raise _cannot_be_sent(error) from error
-        for old in list(_MODELS)[:-_MODELS_KEPT]:
-            _MODELS.pop(old, None)
-    if hold:
-        time.sleep(hold)
-
-
-def _work(token: str, parcel: bytes | None, x: np.ndarray, edges: np.ndarray) -> Answer | None:
-    if parcel:
+def _work(label: str, token: str, parcel: bytes, x: np.ndarray, edges: np.ndarray) -> Answer | None:
+    if parcel and token not in _MODELS:
         _keep(token, parcel)
     space = _MODELS.get(token) or _SHARED.get(token)
     return _evaluate(space, x, edges) if space else None

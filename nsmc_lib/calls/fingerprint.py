@@ -28,6 +28,8 @@ POSTERIOR_DEPTH = 10
 # log L may differ by this much, which lets a solver's tolerance pass and is below the error of
 # log Z; by that share of its distance from the best; and by the rounding of its own size.
 TOLERANCE, SHARE_OF_DEPTH, FLOAT64_ROUNDING, FLOAT32_ROUNDING = 2e-3, 1e-5, 1e-12, 4e-6
+# A noisy log L may differ by this many times its own noise. Each is a median of 32 or more values.
+NOISE_MARGIN = 3
 _STORED = "prior_points", "log_priors", "parameters", "calls"  # the fields' names in a file
 
 
@@ -72,7 +74,11 @@ class Fingerprint:
         self.calls = rows[_chosen(rows, RANDOM_CALLS)]
 
     def difference(
-        self, model: SamplingSpace, evaluate: Callable[[np.ndarray], np.ndarray], n_random: int
+        self,
+        model: SamplingSpace,
+        evaluate: Callable[[np.ndarray], np.ndarray],
+        n_random: int,
+        may_be_noisy: bool = False,
     ) -> str | None:
         """ "prior" or "likelihood" if that is seen to differ, after about `n_random` calls."""
         if not self._has_prior_of(model):
@@ -80,12 +86,13 @@ class Fingerprint:
         rows = self.calls[_chosen(self.calls, n_random)]
         if not len(rows):
             return None
-        old, new = rows[:, 1], evaluate(np.ascontiguousarray(rows[:, 3:].T))
+        old, new = rows[:, 1], evaluate(x := np.ascontiguousarray(rows[:, 3:].T))
         with np.errstate(all="ignore"):
             is_float32 = np.all(old.astype(np.float32) == old)
             rounding = np.abs(old) * (FLOAT32_ROUNDING if is_float32 else FLOAT64_ROUNDING)
             allowed = TOLERANCE + SHARE_OF_DEPTH * (old.max() - old) + rounding
-        return None if _agree(old, new, allowed) else "likelihood"
+        is_same = _agree(old, new, allowed) or may_be_noisy and _is_noise(old, new, evaluate(x))
+        return None if is_same else "likelihood"
 
     def _has_prior_of(self, model: SamplingSpace) -> bool:
         if len(self.prior_points) != model.ndim:
@@ -107,6 +114,12 @@ def _agree(old: np.ndarray, new: np.ndarray, allowed: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
         is_close = np.isfinite(old) & (np.abs(new - old) <= allowed)
     return bool(np.all((old == new) | is_close))
+
+
+def _is_noise(old: np.ndarray, new: np.ndarray, again: np.ndarray) -> bool:
+    """Whether the old values differ from the new no more than a second try at the new ones does."""
+    change, noise = (np.abs(np.fmax(each, -1e300) - np.fmax(new, -1e300)) for each in (old, again))
+    return bool(noise.any() and np.median(change) <= NOISE_MARGIN * np.median(noise))
 
 
 def _chosen(rows: np.ndarray, n_random: int) -> np.ndarray:

@@ -1,10 +1,14 @@
-"""A file from which an interrupted estimate goes on.
+"""A file from which an interrupted run goes on.
 
 It holds the state after the last finished stage, and the likelihood's values since then. A resumed
 run takes up that state, and is given those values for as long as it asks for the same points. If
 another processor or version makes it ask for others, only the unfinished stage is repeated.
+
+A sampler saves no state: it starts again, and is given all the values. Its path is the same on any
+processor but for the last digits, so its points need agree only that far.
 """
 
+import contextlib
 import json
 import os
 import shutil
@@ -16,9 +20,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsmc_lib.evidence.calls import checkpoint_file
-from nsmc_lib.evidence.calls.checkpoint_file import Batch
-from nsmc_lib.evidence.calls.fingerprint import RANDOM_CALLS, Fingerprint
+from nsmc_lib.calls import checkpoint_file
+from nsmc_lib.calls.checkpoint_file import Batch
+from nsmc_lib.calls.fingerprint import RANDOM_CALLS, Fingerprint
 from nsmc_lib.model import SamplingSpace
 from nsmc_lib.system import write_atomically
 
@@ -27,6 +31,8 @@ from nsmc_lib.system import write_atomically
 GROWTH, SECONDS = 0.1, 600.0
 # Recognising the model repeats at most this share of the calls so far, but at least so many.
 CHECK_SHARE, FEWEST_CHECKS = 0.05, 32
+# NS calls one point at a time. Only one in so many joins the fingerprint, which is slow to update.
+LONE_CALLS = 32
 
 
 class Packed(NamedTuple):
@@ -34,6 +40,13 @@ class Packed(NamedTuple):
 
     tree: Any
     numbers: np.ndarray
+
+
+def header_of(path: Any) -> dict[str, Any]:
+    """Empty if there is no such file to read. `Checkpoint` then says why, if that is a fault."""
+    with contextlib.suppress(Exception):
+        return checkpoint_file.read(Path(path).expanduser().read_bytes())[0]
+    return {}
 
 
 class Checkpoint:
@@ -55,6 +68,8 @@ class Checkpoint:
         self._path = Path(path).expanduser().absolute()  # a likelihood may change the folder
         self._settings = json.loads(json.dumps(settings))
         self._model, self._evaluate, self._notice = model, evaluate, notice
+        self._is_samplers = settings["sampler"] is not None
+        self._digest = checkpoint_file.rough_digest if self._is_samplers else checkpoint_file.digest
         self.state: Packed | None = None
         self.count, self._format = 0, checkpoint_file.FORMAT
         self.began_in_format = self._format
@@ -74,7 +89,7 @@ class Checkpoint:
         """The recorded values at the columns of x, if they come next after `count` calls."""
         if not self._to_replay:
             return None
-        if not self._to_replay[0].is_at(x):
+        if not self._to_replay[0].is_at(x, roughly=self._is_samplers):
             self._part_ways(count)
             return None
         batch = self._to_replay.popleft()
@@ -89,8 +104,9 @@ class Checkpoint:
         return batch.values
 
     def record(self, x: np.ndarray, values: np.ndarray, count: int) -> None:
-        probes = self._fingerprint.add(self._model, x, values, count)
-        record = checkpoint_file.record(Batch(checkpoint_file.digest(x), values, probes))
+        is_skipped = self._is_samplers and values.size == 1 and count % LONE_CALLS
+        probes = np.empty(0) if is_skipped else self._fingerprint.add(self._model, x, values, count)
+        record = checkpoint_file.record(Batch(self._digest(x), values, probes))
         try:
             with self._path.open("ab") as file:
                 if self._valid_bytes is not None:
@@ -140,7 +156,7 @@ class Checkpoint:
         if header["format"] > checkpoint_file.FORMAT:
             raise self._refusal("a newer version of nsmc-lib")
         for name, value in self._settings.items():
-            if header.get(name) != value:
+            if header.get(name) != value:  # an estimate's has no "sampler"
                 raise self._refusal(f"a run with another {name}")
         self._to_replay, self._format = deque(batches), header["format"]
         self.began_in_format = header.get("began_in_format", header["format"])
@@ -156,24 +172,26 @@ class Checkpoint:
 
     def _recognise(self, count: int) -> None:
         n = int(np.clip(CHECK_SHARE * count, FEWEST_CHECKS, RANDOM_CALLS))
-        if part := self._fingerprint.difference(self._model, self._evaluate, n):
+        if part := self._fingerprint.difference(self._model, self._evaluate, n, self._is_samplers):
             origins = {"likelihood": "another model: its likelihood gave other values"}
             raise self._refusal(origins.get(part, "another prior"))
 
     def _part_ways(self, count: int) -> None:
         n_lost = sum(batch.values.size for batch in self._to_replay)
+        other = "software, or with another kernel or schedule" if self._is_samplers else "software"
         text = (
             f"The checkpoint {self._path} was made on another kind of processor, or with other "
-            f"software. The run goes on from call {count:,}, and can't use the {n_lost:,} after it."
+            f"{other}. The run goes on from call {count:,}, and can't use the {n_lost:,} after it."
         )
         self._to_replay.clear()
         if self._format == 1:
             if not count:  # the first points are draws from the prior, alike on every machine
                 raise self._refusal("another prior")
             self._recognise(count)
-        if self._format < checkpoint_file.FORMAT:
-            copy = shutil.copy(self._path, f"{self._path}.format{self._format}")
-            text += f" The machine and release that made it can still resume in full from {copy}."
+        if self._format < checkpoint_file.FORMAT or self._is_samplers:
+            suffix = "old" if self._is_samplers else f"format{self._format}"
+            copy = shutil.copy(self._path, f"{self._path}.{suffix}")
+            text += f" The machine and code that made it can still resume in full from {copy}."
         if self._format == 1:
             self._convert()
         self._notice(text)

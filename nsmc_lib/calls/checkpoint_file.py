@@ -15,6 +15,7 @@ _KIND = "nsmc_lib.Checkpoint"
 _MAGIC = _KIND.encode() + b"\n"
 _FRAME = struct.Struct("<QI")  # a record's length and its CRC-32
 _BATCH = struct.Struct("<8sQ")  # the digest of a batch's points, and their number
+_ROUNDING = 1e-10  # relative. Processors differ by far less, and two runs by far more.
 
 
 class Batch(NamedTuple):
@@ -25,7 +26,11 @@ class Batch(NamedTuple):
     probes: np.ndarray  # the numbers that it added to the fingerprint
     end: int = 0  # its place in the file
 
-    def is_at(self, x: np.ndarray) -> bool:
+    def is_at(self, x: np.ndarray, roughly: bool = False) -> bool:
+        if isinstance(self.mark, bytes) and roughly:
+            old, new = np.frombuffer(self.mark + rough_digest(x), "<f8")
+            allowed = _ROUNDING * np.abs(np.cbrt(x)).sum()
+            return self.values.size == x.shape[1] and abs(old - new) <= allowed
         if isinstance(self.mark, bytes):
             return self.mark == digest(x)
         mark = np.arcsinh(x).mean(axis=1) @ np.sqrt(np.arange(1, len(x) + 1) / len(x))
@@ -34,6 +39,11 @@ class Batch(NamedTuple):
 
 def digest(x: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(x, "<f8").tobytes()).digest()[:8]
+
+
+def rough_digest(x: np.ndarray) -> bytes:
+    """A weighted sum, which the last digits hardly change. Cube roots let every scale count."""
+    return struct.pack("<d", (2 + np.cos(np.arange(x.size))) @ np.cbrt(x.ravel()))
 
 
 def opening(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:

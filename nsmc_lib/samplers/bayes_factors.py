@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nsmc_lib.evidence.estimate import Estimate
-from nsmc_lib.samplers import normalise
+from nsmc_lib.samplers.posterior import Posterior
+from nsmc_lib.samplers.result import normalise
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def compare_models(estimates: Mapping[str, Estimate]) -> "pd.DataFrame":
+def compare_models(estimates: Mapping[str, Posterior]) -> "pd.DataFrame":
     """Bayes factors and model probabilities, with their errors.
 
     Parameters
     ----------
     estimates : dict
-        An `Estimate` for each model, by name. The errors take them to be independent, so give each
-        its own seed.
+        A `Result` or an `Estimate` for each model, by name. The errors take them to be independent,
+        so give each its own seed.
 
     Returns
     -------
@@ -43,10 +43,12 @@ def compare_models(estimates: Mapping[str, Estimate]) -> "pd.DataFrame":
     import pandas as pd
 
     is_mapping = isinstance(estimates, Mapping) and estimates
-    if not (is_mapping and all(isinstance(each, Estimate) for each in estimates.values())):
-        raise TypeError("compare_models takes a dict of names and results of estimate_evidence")
+    if not (is_mapping and all(isinstance(each, Posterior) for each in estimates.values())):
+        raise TypeError(
+            "compare_models takes a dict of names and results: each a Result or an Estimate"
+        )
     if failed := [name for name, each in estimates.items() if each.status == "failed"]:
-        text = f"The ranking is not to be trusted: {failed} failed, and may be far too low."
+        text = f"The ranking is not to be trusted: {failed} failed, and may be far off."
         warnings.warn(text, RuntimeWarning, stacklevel=2)
     log_z = np.array([each.log_evidence for each in estimates.values()])
     errors = np.array([each.log_evidence_error for each in estimates.values()])
@@ -58,7 +60,7 @@ def compare_models(estimates: Mapping[str, Estimate]) -> "pd.DataFrame":
     columns = {
         "log_evidence": log_z,
         "log_evidence_error": errors,
-        "log_bayes_factor": log_z - log_z[best],
+        "log_bayes_factor": log_z - log_z[best] if probabilities.any() else np.nan,
         "log_bayes_factor_error": factor_errors,
         "probability": probabilities,
         "probability_error": np.sqrt(slopes**2 @ errors**2) if is_known else np.inf,

@@ -1,1 +1,0 @@
-"""The likelihood calls of an estimate: counted, shared among workers and checkpointed."""

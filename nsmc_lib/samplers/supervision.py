@@ -1,0 +1,55 @@
+"""Gives a sampler's run its workers, its checkpoint and its line of progress."""
+
+import contextlib
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from nsmc_lib.calls.counter import NOT_KEPT, SamplerCalls
+from nsmc_lib.calls.workers import Workers
+from nsmc_lib.samplers.run import Run
+from nsmc_lib.system import Progress, interruptible, one_thread
+
+FORMAT = 1  # of a sampler's checkpoint
+_PATIENCE = 3.0  # seconds, before progress is shown unasked
+Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # in the samplers' order
+
+
+@contextlib.contextmanager
+def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iterator[None]:
+    """`call` names the `sampler`, and has any more arguments that a checkpoint must agree with.
+
+    The calls go through `SamplerCalls` only if something needs to see them, since that takes time.
+    """
+    (workers, progress, path), space = oversight, run.space
+    is_compiled, is_asked = isinstance(space.density, tuple), workers != 1 or path is not None
+    with Progress(progress, _PATIENCE) as line, contextlib.ExitStack() as stack:
+        if is_asked and (is_compiled or getattr(kernel, "_calls_likelihood", False)):
+            why = "A compiled model" if is_compiled else "A Transition"
+            why += " makes its own likelihood calls, so they can't be shared out or recorded."
+            warnings.warn(why, RuntimeWarning, stacklevel=4)
+            stack.enter_context(interruptible(f"{why} A new call starts afresh."))
+        elif path is None:
+            stack.enter_context(interruptible(NOT_KEPT))
+        if is_asked or line.is_shown:
+            pool = Workers(space, run.vectorized, workers, whole_if_alone=True)
+            call |= {"sampler format": FORMAT, "seed": run.mark[0], "n_particles": run.n}
+            call |= {"list of names": space.names, "resampling": run.resampling}
+            calls = stack.enter_context(SamplerCalls.opened(pool, line, path, call))
+
+            def on_level(level: int, log_evidence: float) -> None:
+                total = run.n_levels  # the last shell has no level of its own
+                calls.stage = f"Level {min(level, total)} of {total}" if total else f"Level {level}"
+                if log_evidence > -math.inf:
+                    calls.stage += f", log Z so far {log_evidence:,.2f}"
+                line.update(f"{calls.stage}, {run.n_evaluations:,} likelihood calls")
+
+            calls.stage, run.on_level = "Drawing from the prior", on_level
+            run.space = space if is_compiled else replace(space, density=calls)
+        elif not is_compiled:
+            stack.enter_context(one_thread)  # so that neither of those changes a last digit
+        yield
