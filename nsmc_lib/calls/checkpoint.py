@@ -189,7 +189,7 @@ class Checkpoint:
                 raise self._refusal("another prior")
             self._recognise(count)
         if self._format < checkpoint_file.FORMAT or self._is_samplers:
-            suffix = "old" if self._is_samplers else f"format{self._format}"
+            suffix = f"{time.time_ns():x}.old" if self._is_samplers else f"format{self._format}"
             copy = shutil.copy(self._path, f"{self._path}.{suffix}")
             text += f" The machine and code that made it can still resume in full from {copy}."
         if self._format == 1:

@@ -11,6 +11,7 @@ import numpy as np
 
 from nsmc_lib.calls.checkpoint import Checkpoint
 from nsmc_lib.calls.workers import Workers
+from nsmc_lib.checks import ModelError
 from nsmc_lib.system import Progress, interruptible, one_thread
 
 NOT_KEPT = "This run was not kept. To be able to resume one, pass checkpoint=PATH."
@@ -39,7 +40,12 @@ class Calls:
             record = None
             if path is not None:
                 record = Checkpoint(path, call, workers.space, workers.evaluate, line.notice)
-            yield cls(workers, record, line)
+            try:
+                yield cls(workers, record, line)
+            except ModelError as error:
+                if record:
+                    error.add_note(f"The calls so far are kept in {path}.")
+                raise
 
     @property
     def left(self) -> float:

@@ -28,8 +28,9 @@ POSTERIOR_DEPTH = 10
 # log L may differ by this much, which lets a solver's tolerance pass and is below the error of
 # log Z; by that share of its distance from the best; and by the rounding of its own size.
 TOLERANCE, SHARE_OF_DEPTH, FLOAT64_ROUNDING, FLOAT32_ROUNDING = 2e-3, 1e-5, 1e-12, 4e-6
-# A noisy log L may differ by this many times its own noise. Each is a median of 32 or more values.
-NOISE_MARGIN = 3
+# A noisy log L may differ by this many times its own noise. A common shift may be that, times the
+# second over the root of the number of values: about four standard errors.
+NOISE_MARGIN, SHIFT_MARGIN = 3, 2.5
 _STORED = "prior_points", "log_priors", "parameters", "calls"  # the fields' names in a file
 
 
@@ -118,8 +119,10 @@ def _agree(old: np.ndarray, new: np.ndarray, allowed: np.ndarray) -> bool:
 
 def _is_noise(old: np.ndarray, new: np.ndarray, again: np.ndarray) -> bool:
     """Whether the old values differ from the new no more than a second try at the new ones does."""
-    change, noise = (np.abs(np.fmax(each, -1e300) - np.fmax(new, -1e300)) for each in (old, again))
-    return bool(noise.any() and np.median(change) <= NOISE_MARGIN * np.median(noise))
+    change, noise = (np.fmax(each, -1e300) - np.fmax(new, -1e300) for each in (old, again))
+    allowed = NOISE_MARGIN * np.median(abs(noise))
+    is_shifted = abs(np.median(change)) > SHIFT_MARGIN * allowed / old.size**0.5
+    return bool(noise.any() and np.median(abs(change)) <= allowed and not is_shifted)
 
 
 def _chosen(rows: np.ndarray, n_random: int) -> np.ndarray:

@@ -32,13 +32,14 @@ from nsmc_lib.evidence.judge.verdict import with_verdict
 from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.evidence.storage import state as stored
 from nsmc_lib.model import Model, SamplingSpace, check_prior, full_rank_space, space_of
-from nsmc_lib.system import Progress
+from nsmc_lib.system import Progress, brief_interrupts
 
 # Recognising an earlier estimate's model takes this share of the budget, within those bounds.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.02, 16, 200
 DEFAULT_ERROR = 0.1
 
 
+@brief_interrupts
 def estimate_evidence(
     model: Model,
     *,
@@ -131,7 +132,7 @@ def estimate_evidence(
         "start": given and given.digest,
     }
     if sorting := advice.about_sorting(model):
-        warnings.warn(sorting, RuntimeWarning, stacklevel=2)
+        warnings.warn(sorting, RuntimeWarning, stacklevel=3)
 
     with contextlib.ExitStack() as stack:
         line = stack.enter_context(Progress(progress))
@@ -144,14 +145,17 @@ def estimate_evidence(
         is_format_1 = record and record.began_in_format == 1
         chosen = settings.FORMAT_1 if is_format_1 else settings.DEFAULTS
         request = Request(calls, rng, target_error, enough, given and given.rows, settings=chosen)
-        estimate = _estimate(space, request, start if isinstance(start, Estimate) else None, record)
-    if estimate.status == "failed" and given and given.weight_column:
-        doubt = f"start's column {given.weight_column!r} was taken for weights, or for their logs."
-        estimate = replace(
-            estimate, warnings=(*estimate.warnings, f"{doubt} If it is neither, drop it.")
-        )
+        notes = given.notes if given else []
+        try:
+            old = start if isinstance(start, Estimate) else None
+            estimate = _estimate(space, request, old, record)
+        except ValueError as error:
+            vars(error).setdefault("__notes__", []).extend(notes)
+            raise
+    if estimate.status == "failed":
+        estimate = replace(estimate, warnings=(*estimate.warnings, *notes))
     for doubt in estimate.warnings:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return replace(estimate, warnings=(*estimate.warnings, *([sorting] if sorting else [])))
 
 

@@ -17,8 +17,10 @@ from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.system import brief_interrupts
 
 
+@brief_interrupts
 def ans_smc(
     model: Model,
     n_particles: int = 1000,
@@ -119,7 +121,12 @@ def ans_smc(
         return (epsilon > 0 and remaining <= epsilon) or threshold.level > stop_above
 
     headway = Headway(run.n * run.n_steps / -math.log(alpha), None if epsilon else stop_above)
-    call = {"sampler": "ans_smc", "n_steps": run.n_steps, "alpha": alpha}
+    call = {
+        "sampler": "ans_smc",
+        "n_steps": run.n_steps,
+        "alpha": alpha,
+        "cross_fit": bool(cross_fit),
+    }
     with supervised(run, (workers, progress, checkpoint), kernel, **call):
         return climb(run, run.kernel, alpha, is_done, headway.is_exhausted)
 

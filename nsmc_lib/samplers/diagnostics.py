@@ -20,6 +20,8 @@ FEWEST_FAMILIES = 4
 MOST_FITTING_BIAS = 2
 # Sound runs of NS are warned of their insertion ranks at most this often.
 RANKS_P_VALUE = 0.001
+# A whole run of NS has an effective size above N. One that has under N over this was cut short.
+CUT_SHORT = 10
 _ROUNDING = 1e-12  # in a relative variance
 NO_ERROR_BAR = (
     "There is no error bar: the estimate of the variance came out negative, as it can when the "
@@ -101,7 +103,7 @@ class Diagnostics:
         stuck = self._stuck(weights, log_likelihoods)
         biased = self._biased_by_fitting(error, weights, log_likelihoods)
         found = self._died_out(), stuck, biased, self._few_families(error), self._skewed_ranks()
-        return tuple(filter(None, found))
+        return tuple(filter(None, (*found, self._cut_short(weights))))
 
     def fitting_bias(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
         """The rough size of the bias in log Z: each level's, times the share of Z that it sways."""
@@ -123,9 +125,14 @@ class Diagnostics:
         if not bias > MOST_FITTING_BIAS * np.fmin(error, 1):  # the widest bar, if there is none
             return None
         fixed = "ta_smc" if self.thresholds is None else "ns_smc"
-        return (
+        cause = (
             f"Adaptation has probably biased log Z, by something like {bias:.2g}, which the error "
-            f"leaves out: the kernel was fitted to too few particles. Report {fixed} on this run's "
+            "leaves out: the kernel was fitted to too few particles."
+        )
+        if isinstance(self.record, Insertions):
+            return f"{cause} Use more particles or more steps."
+        return (
+            f"{cause} Report {fixed} on this run's "
             "schedule, or use more particles. With cross_fit=True, which fits each of two halves "
             "to the other, each half needs only more distinct survivors than there are parameters."
         )
@@ -168,6 +175,14 @@ class Diagnostics:
                 "log_evidence_error. Use more particles, or repeat the run to see its spread."
             )
         return NO_ERROR_BAR if math.isnan(error) else None
+
+    def _cut_short(self, weights: np.ndarray) -> str | None:
+        if not isinstance(self.record, Insertions) or weights @ weights * self.record.n < CUT_SHORT:
+            return None
+        return (
+            "The run stopped short of the posterior: Z rests on its best few points, and may be "
+            "far too low. Raise max_evaluations, or lower epsilon."
+        )
 
     def _skewed_ranks(self) -> str | None:
         if not (p_value := self.insertion_p_value) < RANKS_P_VALUE:

@@ -87,8 +87,8 @@ class Headway:
             n, n_steps = max(run.n, 10 * run.space.ndim), 10 * run.n_steps
             raise ConvergenceError(
                 f"{stopped}, short of the bulk of Z. The particles have flattened into a thin "
-                "sheet, which their moves can't leave. Use more particles and steps, such as "
-                f"n_particles={n} and n_steps={n_steps}, or a kernel that suits the model."
+                "sheet, which their moves can't leave. Try "
+                f"n_particles={n} with n_steps={n_steps}. Try check_kernel on a kernel of your own."
             )
 
 

@@ -22,10 +22,12 @@ from nsmc_lib.samplers.result import Result, normalise
 from nsmc_lib.samplers.run import Kernel, Run, is_custom
 from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.system import brief_interrupts
 
 WEIGHTINGS = ("NS", "NS*")
 
 
+@brief_interrupts
 def nested_sampling(
     model: Model,
     n_particles: int = 1000,
@@ -171,6 +173,10 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
         pairs.append(born[:n_dead])
         rate, level = accepted / (n_dead * move.n_steps), dead.log_likelihood[n_dead - 1]
+        if isinstance(step := move.proposals[0], GaussianStep):  # as in `adaptation`
+            memory = math.exp(-accepted / n_dead * step.scale**2 / 2)  # a random walk's
+            leverage = run.space.ndim / n  # near 1, the fit has thin directions that never mix
+            run.fitting_biases[len(stretches) - 1] = n_dead / n * leverage * max(memory, leverage)
         records.append((move.n_steps, rate, level))
         t += n_dead
         run.n_evaluations += spent
@@ -183,7 +189,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
             is_done = headway.is_exhausted(run, live, -t / n, remaining)
     n_steps, rates, thresholds = np.array(records).T
     insertions = Insertions(pairs, n)
-    diagnostics = Diagnostics(insertions, n_steps, rates, thresholds, is_adaptive=True)
+    diagnostics = Diagnostics(insertions, n_steps, rates, thresholds, True, 0, run.fitting_biases)
     return Path(run, join([*stretches, live]), diagnostics)
 
 

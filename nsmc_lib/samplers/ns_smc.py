@@ -14,8 +14,10 @@ from nsmc_lib.samplers.result import Result, Schedule
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.shells import Shells
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
+from nsmc_lib.system import brief_interrupts
 
 
+@brief_interrupts
 def ns_smc(
     model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,

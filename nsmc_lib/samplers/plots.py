@@ -39,7 +39,8 @@ def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "F
     low, high = np.quantile(samples, [0.001, 0.999], axis=0, weights=weights, method="inverted_cdf")
     margin = np.where(high > low, 0.05 * (high - low), 0.5)  # a transform may fix a parameter
     is_count = (samples == samples.round()).all(axis=0) & (high - low < _BINS)  # a bin for each
-    margin, bins = np.where(is_count, 0.5, margin), np.where(is_count, high - low + 1, _BINS)
+    margin = np.where(is_count, 0.5 + (high == low), margin)  # corner needs more than one bin
+    bins = np.where(is_count, high - low + 2 * margin, _BINS)
     ranges = list(zip(low - margin, high + margin, strict=True))
     figure = draw(
         samples,

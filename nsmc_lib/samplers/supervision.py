@@ -31,7 +31,7 @@ def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iter
         if is_asked and (is_compiled or getattr(kernel, "_calls_likelihood", False)):
             why = "A compiled model" if is_compiled else "A Transition"
             why += " makes its own likelihood calls, so they can't be shared out or recorded."
-            warnings.warn(why, RuntimeWarning, stacklevel=4)
+            warnings.warn(why, RuntimeWarning, stacklevel=5)
             stack.enter_context(interruptible(f"{why} A new call starts afresh."))
         elif path is None:
             stack.enter_context(interruptible(NOT_KEPT))
@@ -39,6 +39,7 @@ def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iter
             pool = Workers(space, run.vectorized, workers, whole_if_alone=True)
             call |= {"sampler format": FORMAT, "seed": run.mark[0], "n_particles": run.n}
             call |= {"list of names": space.names, "resampling": run.resampling}
+            call |= {"waste_free": run.waste_free}
             calls = stack.enter_context(SamplerCalls.opened(pool, line, path, call))
 
             def on_level(level: int, log_evidence: float) -> None:

@@ -19,8 +19,10 @@ from nsmc_lib.samplers.result import Result, Schedule, normalise
 from nsmc_lib.samplers.run import Kernel, Run
 from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import Tempered
+from nsmc_lib.system import brief_interrupts
 
 
+@brief_interrupts
 def ta_smc(
     model: Model,
     schedule: Schedule | Sequence[float] | np.ndarray,
@@ -88,6 +90,7 @@ def ta_smc(
         return _anneal(run, lambda *_: next(targets), lambda *_: next(moves), is_adaptive=False)
 
 
+@brief_interrupts
 def ata_smc(
     model: Model,
     n_particles: int = 1000,
@@ -177,7 +180,12 @@ def ata_smc(
             )
         return Tempered(1.0 if step == 1 - temperature else min(temperature + _coarse(step), 1.0))
 
-    call = {"sampler": "ata_smc", "n_steps": run.n_steps, "alpha": alpha}
+    call = {
+        "sampler": "ata_smc",
+        "n_steps": run.n_steps,
+        "alpha": alpha,
+        "cross_fit": bool(cross_fit),
+    }
     with supervised(run, (workers, progress, checkpoint), kernel, **call):
         return _anneal(run, next_target, run.kernel.fit, is_adaptive=True)
 

@@ -2,6 +2,11 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class interruptible(contextlib.AbstractContextManager, contextlib.ContextDecorator):
@@ -17,3 +22,16 @@ class interruptible(contextlib.AbstractContextManager, contextlib.ContextDecorat
             short, lines = KeyboardInterrupt(self._text), [f"Interrupted. {self._text}"]
             vars(short)["_render_traceback_"] = functools.partial(list, lines)  # IPython's protocol
             raise short from None
+
+
+def brief_interrupts(function: Callable[P, T]) -> Callable[P, T]:
+    """Leaves the library's frames out of an interrupt's traceback, which a script would print."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return function(*arguments, **keywords)
+        except KeyboardInterrupt as interrupt:
+            raise interrupt.with_traceback(None) from None
+
+    return call

@@ -51,7 +51,7 @@ def possible_width(workers: int) -> int:
         "not start processes. Pass workers=1, or make the outer pool a "
         "concurrent.futures.ProcessPoolExecutor.",
         RuntimeWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     return 1
 

@@ -83,7 +83,7 @@ def test_an_interrupted_run_resumes_to_the_same_bytes(name, kernel, tmp_path, ca
     stop, calls = int(np.random.default_rng(n_calls).uniform(0.4, 0.9) * n_calls), []
     with pytest.raises(KeyboardInterrupt, match="kept in .*run. Repeat") as caught:
         run(name, after(stop, press), kernel, checkpoint=tmp_path / "run")
-    assert len(caught.traceback) < 14 and caught.value.__suppress_context__
+    assert len(caught.traceback) <= 4 and caught.value.__suppress_context__
     resumed = run(name, lambda: calls.append(1), kernel, checkpoint=tmp_path / "run")
     assert as_bytes(resumed) == expected and capsys.readouterr().err == ""
     assert stop + len(calls) <= n_calls + 60 + 60  # one batch, and the calls that know the model
@@ -136,7 +136,7 @@ def test_another_kernel_gives_its_own_result_and_keeps_the_old_file(tmp_path, ca
     changed = nsmc.ans_smc(model, 100, checkpoint=path, **options)
     assert as_bytes(changed) == as_bytes(nsmc.ans_smc(model, 100, **options))
     assert "another kernel" in capsys.readouterr().err
-    assert (tmp_path / "run.old").read_bytes() == before
+    assert [each.read_bytes() for each in tmp_path.glob("run.*.old")] == [before]
 
 
 @given(seed=st.integers(0, 2**32), n=st.integers(1, 300), scale=st.sampled_from([1e-30, 1, 1e30]))
@@ -157,7 +157,13 @@ def test_a_noisy_likelihood_resumes_and_another_one_does_not(tmp_path):
 
     assert as_bytes(noisy(1)) == as_bytes(noisy(2))
     with pytest.raises(ValueError, match="another model"):
-        noisy(3, shift=3)
+        noisy(3, shift=0.6)
+
+
+def test_a_failing_likelihood_says_what_was_kept_and_may_be_mended(tmp_path):
+    with pytest.raises(nsmc.ModelError, match="calls so far are kept in"):
+        run("ans_smc", after(500, lambda: 1 / 0), checkpoint=tmp_path / "run")
+    assert as_bytes(run("ans_smc", checkpoint=tmp_path / "run")) == undisturbed("ans_smc")[0]
 
 
 def assert_workers_change_nothing(name, workers, folder, vectorized):

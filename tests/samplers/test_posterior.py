@@ -133,3 +133,20 @@ def test_a_result_goes_to_arviz_and_warns_of_more_draws_than_it_is_worth():
         assert run.to_arviz(20).posterior.attrs["status"] == "ok"
     with pytest.warns(RuntimeWarning, match="worth only"):
         assert run.to_arviz().posterior["a"].shape == (1, 4000)
+
+
+def test_a_parameter_that_never_varies_can_be_plotted():
+    model = nsmc.Model(lambda x: -(x[0] ** 2), {"a": stats.norm(), "whole": 1.0, "half": 0.5})
+    plt.close(figure := nsmc.ans_smc(model, 100, seed=1).plot_corner())
+    assert len(figure.axes) == 9
+
+
+@pytest.mark.parametrize(
+    ("d", "n", "options", "cause"),
+    [(2, 100, {"max_evaluations": 1500}, "stopped short"), (20, 30, {}, "Adaptation")],
+)
+def test_a_run_of_ns_that_is_far_off_fails(d, n, options, cause):
+    sharpness = 1e5 if d == 2 else 50
+    model = nsmc.Model(lambda x: -sharpness * x @ x, stats.norm(np.zeros(d)))
+    run = nsmc.nested_sampling(model, n, seed=1, epsilon=0.01, **options)
+    assert run.status == "failed" and cause in " ".join(run.warnings)

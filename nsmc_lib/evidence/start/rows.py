@@ -28,7 +28,7 @@ _DRAW_AXES = ("chain", "draw", "sample", "walker", "step", "iteration")
 
 class Start(NamedTuple):
     rows: np.ndarray  # of equal weight, in the order given, with a column for each name
-    weight_column: str  # the label of the table's column that weighted them, if one did
+    notes: list[str]  # what was assumed, for a run that goes wrong
 
     @property
     def digest(self) -> str:
@@ -63,7 +63,7 @@ def _are_weights(label: str, values: np.ndarray, rows: np.ndarray) -> bool:
         )
     else:
         return True
-    warnings.warn(f"start's column {label!r} is ignored, since it {cause}.", RuntimeWarning, 7)
+    warnings.warn(f"start's column {label!r} is ignored, since it {cause}.", RuntimeWarning, 8)
     return False
 
 
@@ -84,7 +84,8 @@ def _resampled(start: Any, model: SamplingSpace, are_weights: Callable[..., bool
         name = model.names[np.isfinite(rows).all(axis=0).argmin()]
         raise ValueError(f"start has NaN or infinite values of {name!r}: leave out those rows")
     kept = np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).astype(int)
-    return Start(rows[kept], "" if are_results[0] else labels[0])
+    note = f"start's column {labels[0]!r} was taken for weights or their logs. If not, drop it."
+    return Start(rows[kept], [note] if labels[0] and not are_results[0] else [])
 
 
 def _read(
