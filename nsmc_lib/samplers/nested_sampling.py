@@ -25,6 +25,7 @@ from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 from nsmc_lib.system import brief_interrupts
 
 WEIGHTINGS = ("NS", "NS*")
+MOST_IDLE_STEPS = 20_000  # in a row without a call: far more than chance would give a usable kernel
 
 
 @brief_interrupts
@@ -152,7 +153,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     heap = np.lexsort((ties, live.log_likelihood))
     stretches, t, log_evidence, is_done = [], 0, -math.inf, False
     pairs, records = [np.column_stack([live.log_likelihood, ties])], []
-    headway = Headway(steps_a_level=n * run.n_steps)
+    headway, idle_steps = Headway(steps_a_level=n * run.n_steps), 0
     while not is_done:
         lowest = Constraint(live.log_likelihood.item(heap[0]), ties.item(heap[0]))
         move = kernel.fit(run, live, np.ones(n), lowest)
@@ -181,8 +182,9 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         t += n_dead
         run.n_evaluations += spent
         run.on_level(t // n, log_evidence)
-        if not (epsilon or spent or is_done) and n_dead == dead.n:  # only calls would end it
-            raise no_calls(n_dead * move.n_steps, spent)
+        idle_steps = 0 if spent else idle_steps + n_dead * move.n_steps
+        if not epsilon and idle_steps > MOST_IDLE_STEPS:  # only calls would end this run
+            raise no_calls(idle_steps, 0)
         if epsilon > 0 and not is_done:
             log_ahead = normalise(live.log_likelihood)[1] - math.log(n) - t / n
             remaining = math.exp(log_ahead - float(np.logaddexp(log_ahead, log_evidence)))
