@@ -1,7 +1,8 @@
 """Nested sampling via sequential Monte Carlo. The names in `__all__` are the public interface.
 
-Describe a model with `Model`. The paper's method is then a pilot run of `ans_smc`, and `ns_smc` on
-its schedule. `estimate_evidence`, which this project adds, needs no tuning. Each has its `help`.
+Describe a model with `Model`. The paper's method is then `ns_smc(model, seed=1)`, and `rare_event`
+applies it to a probability. `estimate_evidence`, which this project adds, is mostly importance
+sampling. Each has its `help`.
 """
 
 import importlib
@@ -18,8 +19,11 @@ from nsmc_lib.samplers.kernels.coordinate_walk import CoordinateWalk
 from nsmc_lib.samplers.kernels.custom import Metropolis, Transition
 from nsmc_lib.samplers.kernels.independence import Independence
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
+from nsmc_lib.samplers.kernels.self_tuning import SelfTuning
 from nsmc_lib.samplers.nested_sampling import nested_sampling
 from nsmc_lib.samplers.ns_smc import ns_smc
+from nsmc_lib.samplers.rare_event import rare_event
+from nsmc_lib.samplers.result import RareEvent
 from nsmc_lib.samplers.tempering import ata_smc, ta_smc
 
 if TYPE_CHECKING:
@@ -37,8 +41,10 @@ __all__ = [
     "ModelError",
     "Prior",
     "RandomWalk",
+    "RareEvent",
     "Result",
     "Schedule",
+    "SelfTuning",
     "Transition",
     "UnitCube",
     "ans_smc",
@@ -49,6 +55,7 @@ __all__ = [
     "estimate_evidence",
     "nested_sampling",
     "ns_smc",
+    "rare_event",
     "ta_smc",
 ]
 

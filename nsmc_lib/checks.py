@@ -56,6 +56,21 @@ def count(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def positive(name: str, value: Any) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and 1e-100 < value < 1e100):
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def affordable(n_calls: float) -> None:
+    if n_calls > MOST_CALLS:
+        raise ValueError(
+            f"That would take about {n_calls:.0e} likelihood calls: ask for a larger target_error "
+            "or a smaller budget"
+        )
+
+
 def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
     if not (isinstance(value, numbers.Real) and (0 < float(value) < 1 or allow_zero and not value)):
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}")

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import math
-import numbers
 import os
 import warnings
 import zlib
@@ -24,7 +23,6 @@ from nsmc_lib.evidence.core.final_runs import final_runs
 from nsmc_lib.evidence.estimate import Estimate, design_in
 from nsmc_lib.evidence.explore import settings
 from nsmc_lib.evidence.explore.findings import Findings, Request
-from nsmc_lib.evidence.explore.planning import check_cost
 from nsmc_lib.evidence.explore.stages import explore
 from nsmc_lib.evidence.judge.extension import extended
 from nsmc_lib.evidence.judge.report import judge
@@ -160,12 +158,10 @@ def estimate_evidence(
 
 
 def _checked(target_error: Any, budget: Any) -> tuple[float | None, int | None]:
-    is_number = isinstance(target_error, numbers.Real) and not isinstance(target_error, bool)
-    if target_error is not None and not (is_number and 1e-100 < target_error < 1e100):
-        raise ValueError(f"target_error must be a positive number, not {target_error!r}")
-    target_error = float(target_error) if target_error else None if budget else DEFAULT_ERROR
+    target_error = None if target_error is None else checks.positive("target_error", target_error)
+    target_error = target_error or (None if budget else DEFAULT_ERROR)
     budget = None if budget is None else checks.count("budget", budget, 1)
-    check_cost(min(budget or math.inf, target_error**-2 if target_error else math.inf))
+    checks.affordable(min(budget or math.inf, target_error**-2 if target_error else math.inf))
     return target_error, budget
 
 

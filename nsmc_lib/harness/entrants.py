@@ -13,7 +13,7 @@ from nsmc_lib import Model, RandomWalk, ans_smc, ata_smc, checks, ns_smc, ta_smc
 from nsmc_lib.harness.replicates.job import stream
 from nsmc_lib.samplers import Kernel, Run
 from nsmc_lib.samplers.nested_sampling import WEIGHTINGS, descend
-from nsmc_lib.samplers.run import is_custom
+from nsmc_lib.samplers.run import checked
 
 # Methods come in pairs that share a run: two weightings of a path, or a pilot and its replay.
 PAIRS = {"NS": "NS*", "ANS-SMC": "NS-SMC", "ATA-SMC": "TA-SMC"}
@@ -139,7 +139,7 @@ def _path(
     max_evaluations: int | None = None,
 ) -> Any:
     """`nested_sampling`, short of choosing its weights."""
-    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, kernel=checked(kernel))
     return descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
 
 

@@ -44,6 +44,7 @@ class Block:
     in_parameters: "Block | None" = None  # the same prior, with `values` as its coordinates
     full_rank: "Block | None" = None  # and in its free coordinates, if it lies in a plane
     coordinates: Map | None = None  # undoes `values`, if that does not act on each entry alone
+    in_scores: "Block | None" = None  # a multivariate normal, as independent standard ones
 
     __setstate__ = _moved.set_state
 
@@ -65,6 +66,15 @@ def standard_normal(width: int, values: Map = unchanged) -> Block:
         return -0.5 * ((z * z).sum(axis=1) + width * np.log(2 * np.pi))
 
     return Block(width, lambda rng, n: rng.standard_normal((n, width)), log_density, None, values)
+
+
+def scored(block: Block, times: int) -> Block:
+    """Independent copies of a block that has a quantile function, in their normal scores."""
+
+    def values(z: np.ndarray) -> np.ndarray:
+        return block.from_scores(z.reshape(-1, block.width)).reshape(z.shape)  # type: ignore[misc]
+
+    return standard_normal(times * block.width, values)
 
 
 def _through_scores(width: int, values: Map, log_density: Map) -> Block:
@@ -204,12 +214,12 @@ def _any_other(given: Any) -> Block:
 
 
 def _with_full_rank(given: Any, block: Block) -> Block:
-    """A singular normal or t is a linear map of a standard one with fewer coordinates."""
+    """A normal or t is a linear map of a standard one, with fewer coordinates if singular."""
     from scipy import stats
 
     is_t = type(given).__name__ == "multivariate_t_frozen"
     matrix = given.shape_info if is_t else getattr(given, "cov_object", None)
-    if matrix is None or matrix.rank == block.width:
+    if matrix is None or (is_t and matrix.rank == block.width):
         return block
     mean, covariance = (given.loc, given.shape) if is_t else (given.mean, given.cov)
     sd = np.sqrt(covariance.diagonal())
@@ -222,6 +232,8 @@ def _with_full_rank(given: Any, block: Block) -> Block:
     def values(z: np.ndarray) -> np.ndarray:
         return mean + np.einsum("ij,kj->ik", z, root)
 
+    if matrix.rank == block.width:
+        return replace(block, in_scores=standard_normal(width, values))
     free = standard_normal(width)
     if is_t and width and given.df < np.inf:
         free = _any_other(stats.multivariate_t(np.zeros(width), df=given.df))

@@ -97,11 +97,15 @@ def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: SamplingSpace) -> tu
     return (Block(space.ndim, sample, lambda x: space.log_prior(x.T), is_normalised=False),)
 
 
-def space_of(model: Model | SamplingSpace, in_parameters: bool = False) -> SamplingSpace:
+def space_of(
+    model: Model | SamplingSpace, in_parameters: bool = False, in_scores: bool = False
+) -> SamplingSpace:
     """The library's way into a model.
 
     If `in_parameters`, points are as the likelihood sees them, except for a `UnitCube`.
     """
+    if in_scores:
+        return _spaces_of(model).in_scores
     return _spaces_of(model).in_parameters if in_parameters else _spaces_of(model).default
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from nsmc_lib import _moved
 from nsmc_lib.checks import ModelError
-from nsmc_lib.model.blocks import Block, repeated
+from nsmc_lib.model.blocks import Block, repeated, scored, standard_normal
 from nsmc_lib.model.periodic import circles_of
-from nsmc_lib.model.prior import Prior, Product
+from nsmc_lib.model.prior import Prior, Product, UnitCube
 from nsmc_lib.model.prior_check import disagreement
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.rank import Plane, flattened, is_on_a_surface
@@ -44,8 +44,8 @@ _FREE_PARAMETERS = (
 class Parameterisations:
     """`default` is the space of the built-in kernels, in which a count is a normal score.
 
-    `in_parameters` is that of a reader's kernel, and `full_rank` that of `estimate_evidence`.
-    `prior` is None if it is the library's own, and so needs no examining.
+    `in_parameters` is that of a reader's kernel, `in_scores` that of `SelfTuning`, and `full_rank`
+    that of `estimate_evidence`. `prior` is None if it is the library's own, and needs no examining.
     """
 
     __setstate__ = _moved.set_state
@@ -73,6 +73,20 @@ class Parameterisations:
         draws = columns_from(space.sample, np.random.default_rng(0), 61)
         angles = [circle.name for circle in self.default.circles]
         return replace(space, circles=circles_of(space, angles, draws))
+
+    @cached_property
+    def in_scores(self) -> SamplingSpace:
+        """The prior is standard normal here, wherever it has a quantile function."""
+        space = self.full_rank
+        runs = [list(run) for _, run in itertools.groupby(space.blocks, id)]
+        if not any(run[0].from_scores or run[0].in_scores for run in runs):
+            return space
+        runs = [[scored(run[0], len(run))] if run[0].from_scores else run for run in runs]
+        blocks = [block.in_scores or block for run in runs for block in run]
+        if isinstance(self._prior, UnitCube):
+            to_cube = blocks[0].values
+            blocks = [standard_normal(space.ndim, lambda z: space.to_parameters(to_cube(z)))]
+        return self._of(blocks)
 
     @cached_property
     def fault(self) -> str | None:

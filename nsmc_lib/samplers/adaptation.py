@@ -15,7 +15,7 @@ from nsmc_lib import checks
 from nsmc_lib.compiled import Particles, join, vectorised
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
 from nsmc_lib.samplers.metropolis import CustomStep, Move
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.run import Kernel, Run, checked
 from nsmc_lib.samplers.targets import Target
 
 # A half's covariance is singular with d distinct survivors, and no cure until it has this times d.
@@ -28,7 +28,7 @@ class AdaptiveRun(Run):
     def __init__(
         self, *settings: Any, kernel: Kernel | None, cross_fit: bool, history: bool
     ) -> None:
-        super().__init__(*settings, in_parameters=is_custom(kernel), history=history)
+        super().__init__(*settings, kernel=checked(kernel), history=history)
         self.kernel, self._cross_fit = kernel or RandomWalk(), checks.flag("cross_fit", cross_fit)
         self.start_full(self.n_steps)
         self.pilot_mark = self.mark
@@ -84,7 +84,9 @@ class AdaptiveRun(Run):
         if isinstance(step := move.proposals[0], CustomStep):
             before = self.moves[-1].proposals[0].tuned if self.moves else step.tuned
             return _n_retuned(before, step.tuned, most=self.space.ndim**2 / 2)
-        return sum(getattr(each, "n_fitted", 0) for each in move.proposals)
+        return sum(
+            getattr(each, "n_fitted", 0) for each in {id(p): p for p in move.proposals}.values()
+        )
 
 
 def _can_halve(x: np.ndarray, weights: np.ndarray, cut: int, per_coordinate: float) -> bool:

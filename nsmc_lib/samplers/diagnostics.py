@@ -16,6 +16,8 @@ MOST_UNMOVED = 0.5
 LEAST_AHEAD = 0.01
 # With fewer effective families, two errors cover the truth in under nine runs of ten.
 FEWEST_FAMILIES = 4
+# Stuck moves, or a collapsed pilot, matter only with fewer. With more, the error shows their cost.
+SUSPECT_FAMILIES = 12
 # The bias from fitting is warned of if it is predicted to exceed this many error bars.
 MOST_FITTING_BIAS = 2
 # Sound runs of NS are warned of their insertion ranks at most this often.
@@ -26,6 +28,13 @@ _ROUNDING = 1e-12  # in a relative variance
 NO_ERROR_BAR = (
     "There is no error bar: the estimate of the variance came out negative, as it can when the "
     "variance is small beside its own noise. Repeat the run to see its spread."
+)
+_COLLAPSED_PILOT = (
+    "The pilot's families collapsed, so its moves suit only a part of the posterior, and log Z may "
+    "be far too low. Use a larger pilot. In place of a plain walk, use kernel=SelfTuning()."
+)
+NOT_SCOUTED = (
+    "The budget was too small to look past the bulk of the posterior for a spike. Double it."
 )
 
 
@@ -42,6 +51,8 @@ class Diagnostics:
     fitting_biases: dict[int, float] | None = None  # by level, as `adaptation` predicts them
     repeats_its_pilot: bool = False
     lineage: tuple[np.ndarray, ...] = ()  # the family of each particle, after each level's move
+    pilot_families: float = math.inf  # effective ones, where the pilot found most of Z
+    doubts: tuple[str, ...] = ()  # of the pilot's, or from a check after the run
 
     __setstate__ = _moved.set_state
 
@@ -59,6 +70,9 @@ class Diagnostics:
     def error(self, log_evidence: float, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
         if log_evidence == -math.inf or self.record is None:
             return math.nan
+        is_tempered = self.thresholds is None and self.n_steps.size
+        if not is_tempered and weights.size > 1 and log_likelihoods.min() == log_likelihoods.max():
+            return 0.0  # no draw of the particles could have changed Z
         if isinstance(self.record, Insertions):
             used = weights > 0
             information = weights[used] @ (log_likelihoods[used] - log_evidence)
@@ -100,10 +114,14 @@ class Diagnostics:
     ) -> tuple[str, ...]:
         if not np.any(weights):
             return ("The run found no point of positive likelihood, so its estimate of Z is zero.",)
-        stuck = self._stuck(weights, log_likelihoods)
+        is_tree = isinstance(self.record, FamilyTree)
+        is_suspect = not is_tree or self.record.effective_families() < SUSPECT_FAMILIES  # type: ignore[union-attr]
+        stuck = self._stuck(weights, log_likelihoods) if is_suspect else None
+        if is_suspect and self.pilot_families < FEWEST_FAMILIES:
+            stuck = stuck or _COLLAPSED_PILOT
         biased = self._biased_by_fitting(error, weights, log_likelihoods)
         found = self._died_out(), stuck, biased, self._few_families(error), self._skewed_ranks()
-        return tuple(filter(None, (*found, self._cut_short(weights))))
+        return tuple(filter(None, (*found, self._cut_short(weights), *self.doubts)))
 
     def fitting_bias(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
         """The rough size of the bias in log Z: each level's, times the share of Z that it sways."""
@@ -133,8 +151,9 @@ class Diagnostics:
             return f"{cause} Use more particles or more steps."
         return (
             f"{cause} Report {fixed} on this run's "
-            "schedule, or use more particles. With cross_fit=True, which fits each of two halves "
-            "to the other, each half needs only more distinct survivors than there are parameters."
+            "schedule, which does not inherit the bias, or use more particles. With "
+            "cross_fit=True, which fits each of two halves to the other, "
+            "each half needs only more distinct survivors than there are parameters."
         )
 
     def _died_out(self) -> str | None:
@@ -162,7 +181,7 @@ class Diagnostics:
             f"The moves are stuck at {is_stuck.sum()} of {is_stuck.size} levels, from level "
             f"{is_stuck.argmax() + 1}: most particles never moved there, and as few as "
             f"{self.acceptance_rates[is_stuck].min():.2%} of steps were accepted. log Z may be "
-            "far off. Use more steps, or a kernel that suits the model."
+            "far off. Try kernel=SelfTuning(), or more steps."
         )
 
     def _few_families(self, error: float) -> str | None:
@@ -172,7 +191,8 @@ class Diagnostics:
             return (
                 f"The families have collapsed: in effect, Z rests on the descendants of {n:.1f} of "
                 f"the {self.record.n_draws:,} first draws. The error may be much larger than "
-                "log_evidence_error. Use more particles, or repeat the run to see its spread."
+                "log_evidence_error. Use more particles or a larger budget, or repeat the run to "
+                "see its spread."
             )
         return NO_ERROR_BAR if math.isnan(error) else None
 

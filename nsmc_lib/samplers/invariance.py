@@ -16,7 +16,7 @@ from nsmc_lib.compiled import Particles, join
 from nsmc_lib.model import Model
 from nsmc_lib.samplers.kernels.custom import InvalidMove, Metropolis
 from nsmc_lib.samplers.limits import zero_everywhere
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.run import Kernel, Run, checked
 from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 from nsmc_lib.samplers.tempering import temperature_step
 from nsmc_lib.system import interruptible
@@ -116,7 +116,7 @@ def check_kernel(
     if kernel is None:
         raise ValueError("kernel must be the kernel to test, such as Metropolis(propose), not None")
     n_particles = checks.count("n_particles", n_particles, 2 * FEWEST_DRAWS)
-    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, kernel=checked(kernel))
     pilot, trials, lines = run.draw(), [], []
     if pilot.log_likelihood.max() == -np.inf:
         raise zero_everywhere(pilot.n)

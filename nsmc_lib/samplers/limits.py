@@ -88,7 +88,8 @@ class Headway:
             raise ConvergenceError(
                 f"{stopped}, short of the bulk of Z. The particles have flattened into a thin "
                 "sheet, which their moves can't leave. Try "
-                f"n_particles={n} with n_steps={n_steps}. Try check_kernel on a kernel of your own."
+                f"n_particles={n} with n_steps={n_steps}. Or try kernel=SelfTuning(), or "
+                "check_kernel on a kernel of your own."
             )
 
 
@@ -107,7 +108,8 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
     j, width = collapsed_coordinate(particles.x)
     if j >= 0 and remaining > (1e-6 if width < _TINY else 1e-3):
         cause = (
-            "The evidence may be infinite, a peak narrower than a float, or the particles too few."
+            "The evidence may be infinite, a peak narrower than a float, or the particles too few. "
+            "If a plain walk was stuck, try kernel=SelfTuning()."
         )
         if abs(particles.x[j, 0] - 1) < 1e-12:
             cause += (

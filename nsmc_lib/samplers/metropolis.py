@@ -1,6 +1,7 @@
 """The one Metropolis-Hastings loop. Kernels differ only in what they propose."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -55,6 +56,25 @@ class CustomStep:
 
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
         return True  # NS tunes it only between stretches
+
+
+@dataclass(frozen=True)
+class InTurn:
+    """Several proposals as one, for NS."""
+
+    proposals: tuple[Any, ...]
+
+    def advance(
+        self, density: Density, target: Target, x: Particles, n_steps: int, *rest: Any
+    ) -> tuple:
+        counts = np.zeros(2, int)
+        for proposal in itertools.islice(itertools.cycle(self.proposals), n_steps):
+            rest[0].log_ratio[:] = 0  # a symmetric proposal leaves it as it was
+            counts += advance(proposal, density, target, x, 1, *rest)
+        return tuple(counts.tolist())
+
+    def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
+        return True  # NS refits them only between stretches
 
 
 @jitable

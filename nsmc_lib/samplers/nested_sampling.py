@@ -17,9 +17,9 @@ from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.insertions import Insertions
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
 from nsmc_lib.samplers.limits import Headway, no_calls
-from nsmc_lib.samplers.metropolis import CustomStep, advance
+from nsmc_lib.samplers.metropolis import CustomStep, InTurn, advance
 from nsmc_lib.samplers.result import Result, normalise
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.run import Kernel, Run, checked
 from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 from nsmc_lib.system import brief_interrupts
@@ -102,7 +102,7 @@ def nested_sampling(
     -1
     """
     checks.choice("weighting", weighting, WEIGHTINGS)
-    run = Run(model, n_particles, seed, n_steps, in_parameters=is_custom(kernel))
+    run = Run(model, n_particles, seed, n_steps, kernel=checked(kernel))
     oversight = workers, progress, checkpoint
     with supervised(run, oversight, kernel, sampler="nested_sampling", n_steps=run.n_steps):
         path = descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
@@ -157,14 +157,13 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
     while not is_done:
         lowest = Constraint(live.log_likelihood.item(heap[0]), ties.item(heap[0]))
         move = kernel.fit(run, live, np.ones(n), lowest)
-        if len(move.proposals) > 1:
-            raise ValueError(f"nested_sampling can't use the {type(kernel).__name__} kernel")
+        step = InTurn(move.proposals) if len(move.proposals) > 1 else move.proposals[0]
         # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.
-        needs_checks = epsilon > 0 or isinstance(move.proposals[0], GaussianStep | CustomStep)
+        needs_checks = epsilon > 0 or isinstance(step, GaussianStep | CustomStep | InTurn)
         dead = empty(run.space.ndim, n if needs_checks else 10 * n)
         # The loop picks single points at random, which is faster if each lies in one piece.
         live = live._replace(x=np.asfortranarray(live.x))
-        proposal, born = run.prepared(move.proposals[0], 1), np.empty((dead.n, 2))
+        proposal, born = run.prepared(step, 1), np.empty((dead.n, 2))
         n_dead, spent, accepted, log_evidence, is_done = _iterate(
             run.space.density, proposal, UNCONSTRAINED, move.n_steps, live, ties, heap,
             dead, born, t, log_evidence, live.log_likelihood.max(), epsilon,

@@ -10,9 +10,9 @@ from nsmc_lib import checks
 from nsmc_lib.compiled import Particles
 from nsmc_lib.model import Model, SamplingSpace, columns_from, space_of
 from nsmc_lib.samplers.kernels.random_walk import RandomWalk
-from nsmc_lib.samplers.metropolis import CustomStep, Move
-from nsmc_lib.samplers.result import Schedule, ScheduleParts, parts_of, pilot_mark_of
-from nsmc_lib.samplers.run import Kernel, Run, is_custom
+from nsmc_lib.samplers.metropolis import Move
+from nsmc_lib.samplers.result import Schedule, ScheduleParts, from_pilot, parts_of
+from nsmc_lib.samplers.run import Kernel, Run, checked
 from nsmc_lib.samplers.supervision import Oversight, supervised
 from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 
@@ -26,15 +26,18 @@ def replay(
     family: type,
     n_particles: Counts,
     seed: checks.Seed,
-    oversight: Oversight,
+    oversight: Oversight | None,
     n_steps: Counts | None,
     kernel: Kernel | None,
     resampling: str | None,
     history: bool,
     waste_free: bool | None = None,
 ) -> Iterator[tuple[Run, list[tuple]]]:
-    """The run and its (target, move) pairs. Settings that are not None override the schedule's."""
-    in_parameters = is_custom(kernel)
+    """The run and its (target, move) pairs. Settings that are not None override the schedule's.
+
+    With no `oversight`, the caller supervises the run.
+    """
+    checked(kernel)
     if isinstance(schedule, Schedule):
         parts = parts_of(schedule)
     else:
@@ -45,9 +48,8 @@ def replay(
         raise ValueError("The schedule stops short of 1, since its run died out: use its pilot's")
     waste_free = parts.waste_free if waste_free is None else waste_free
     resampling = parts.resampling if resampling is None else resampling
-    if first := parts.moves[0].proposals[0] if kernel is None and parts.moves else None:
-        in_parameters = isinstance(first, CustomStep)
-    if kernel is None and parts.moves and getattr(first, "function", first) is None:
+    step = parts.moves[0].proposals[-1] if parts.moves else None
+    if kernel is None and parts.moves and getattr(step, "function", step) is None:
         raise ValueError(
             "This schedule was stored without its kernel's code. Pass the kernel as kernel=, or "
             "make a new pilot."
@@ -56,18 +58,24 @@ def replay(
     sizes = checks.counts("n_particles", n_particles, n_levels + 1, f"the first draws, then {each}")
     steps = None if n_steps is None else checks.counts("n_steps", n_steps, n_levels, each)
     checks.population(max(sizes), space_of(model).ndim, 1)
-    options = {"in_parameters": in_parameters, "history": history}
+    options: dict = {"kernel": kernel or step, "history": history}
     run = Run(model, sizes[0], seed, None, resampling, waste_free, **options)
-    run.later_sizes, run.pilot_mark, run.n_levels = sizes[1:], pilot_mark_of(schedule), n_levels
+    run.later_sizes, run.n_levels = sizes[1:], n_levels
     name = "ns_smc" if family is Constraint else "ta_smc"
     call = {"sampler": name, "number of levels": n_levels, "n_steps": steps}
-    with supervised(run, oversight, kernel or first, **call):
+    run.pilot_mark, run.forecast, run.pilot_families = from_pilot(schedule)
+    with (
+        supervised(run, oversight, kernel or step, **call)
+        if oversight
+        else contextlib.nullcontext()
+    ):
         moves = _fitted(kernel, run, parts.targets) if kernel else parts.moves
         if steps:
             moves = [Move(move.proposals, n) for move, n in zip(moves, steps, strict=True)]
+        d = run.space.ndim
         run.start_full(moves[0].n_steps if moves else 0)
         for proposal in moves[0].proposals if moves else ():
-            if len(getattr(proposal, "mean", range(model.ndim))) != model.ndim:
+            if len(getattr(proposal, "mean", getattr(proposal, "points", [0] * d))) != d:
                 raise ValueError("The schedule is for a model with another number of parameters")
         yield run, list(zip(parts.targets, moves, strict=True))
 
@@ -83,7 +91,10 @@ def _from_levels(values: Sequence[float] | np.ndarray, family: type) -> Schedule
     try:
         levels = np.array(values, dtype=float).reshape(len(values))
     except (TypeError, ValueError):
-        raise ValueError("schedule must be a pilot's .schedule or a list of numbers") from None
+        raise ValueError(
+            "schedule must be a pilot's .schedule or a list of numbers. For the size of a run "
+            "with none, write n_particles=."
+        ) from None
     is_misplaced = np.less if family is Constraint else np.less_equal
     if np.isnan(levels).any() or is_misplaced(levels[1:], levels[:-1]).any():
         raise ValueError("The levels of a schedule must increase")

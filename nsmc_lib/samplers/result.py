@@ -4,7 +4,7 @@ import contextlib
 import copy
 import pickle
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -14,7 +14,7 @@ import numpy as np
 from nsmc_lib import _moved
 from nsmc_lib.compiled import exp, vectorised
 from nsmc_lib.samplers import plots, saved_run
-from nsmc_lib.samplers.diagnostics import NO_ERROR_BAR, UNRECORDED, Diagnostics
+from nsmc_lib.samplers.diagnostics import NO_ERROR_BAR, NOT_SCOUTED, UNRECORDED, Diagnostics
 from nsmc_lib.samplers.families import effective_size
 from nsmc_lib.samplers.metropolis import CustomStep, Move
 from nsmc_lib.samplers.posterior import Periods, Posterior
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _VERDICTS = {
     "ok": "Its checks passed, though none can see a mode that no particle found.",
-    "unchecked": "No check failed, but there is no error bar.",
+    "unchecked": "No check failed, but one could not be made.",
     "failed": "Do not rely on this run alone, or on its error.",
 }
 
@@ -38,6 +38,14 @@ class ScheduleParts(NamedTuple):
     resampling: str = "multinomial"
     waste_free: bool = False
     oversampling: int = 1
+
+
+class Forecast(NamedTuple):
+    """What a pilot expects of a run on its schedule: of the first draws, and then of each level."""
+
+    costs: np.ndarray  # the calls for one particle
+    variances: np.ndarray  # the relative variance that it adds to Z, times its number of particles
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,8 @@ class Schedule:
 
     _parts: ScheduleParts
     _pilot_mark: tuple[int, int] | None = None  # as `Run.mark`
+    _forecast: Forecast | None = None
+    _pilot_families: float = np.inf  # as in `Diagnostics`
 
     def __getstate__(self) -> dict[str, Any]:
         """A reader's moves are pickled apart, so that the rest opens even where they don't.
@@ -107,8 +117,11 @@ def parts_of(schedule: Schedule | None) -> ScheduleParts:
     return schedule._parts
 
 
-def pilot_mark_of(schedule: Any) -> tuple[int, int] | None:
-    return schedule._pilot_mark if isinstance(schedule, Schedule) else None
+def from_pilot(schedule: Any) -> tuple[tuple[int, int] | None, Forecast | None, float]:
+    """Its mark, its forecast and its families. A list of levels had no pilot."""
+    if not isinstance(schedule, Schedule):
+        return None, None, np.inf
+    return schedule._pilot_mark, schedule._forecast, schedule._pilot_families
 
 
 class Population(NamedTuple):
@@ -203,8 +216,7 @@ class Result(Posterior):
 
     def __repr__(self) -> str:
         lines = [
-            f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}, "
-            f"from {self.n_evaluations:,} likelihood calls",
+            self._headline(),
             f"The error is from {self.error_method}",
             f"Status: {self.status}. {_VERDICTS[self.status]}",
         ]
@@ -233,12 +245,13 @@ class Result(Posterior):
     def status(self) -> str:
         """Whether the run's checks passed: "ok", "unchecked" or "failed".
 
-        An unchecked run has no error bar, and no other fault. A failed one has `warnings`, which
-        say why. It still belongs in an average of Z: leaving it out would bias that.
+        An unchecked run has no error bar, or had too few calls to look for a spike, but no other
+        fault. A failed one has `warnings`, which say why. It still belongs in an average of Z:
+        leaving it out would bias that.
         """
-        if set(self.warnings) - {NO_ERROR_BAR}:
+        if set(self.warnings) - {NO_ERROR_BAR, NOT_SCOUTED}:
             return "failed"
-        return "unchecked" if np.isnan(self.log_evidence_error) else "ok"
+        return "unchecked" if self.warnings or np.isnan(self.log_evidence_error) else "ok"
 
     @cached_property
     def effective_sample_size(self) -> float:
@@ -290,6 +303,10 @@ class Result(Posterior):
             first = {"Inverse temperature": np.append(0, self.schedule.levels)}
         return plots.by_level(first, self.acceptance_rates, record.families_left())
 
+    def _headline(self) -> str:
+        estimate = f"log Z = {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}"
+        return f"{estimate}, from {self.n_evaluations:,} likelihood calls"
+
     def _angles(self) -> Periods:
         return self._periods
 
@@ -300,6 +317,54 @@ class Result(Posterior):
     @classmethod
     def _restored(cls, stored: dict[str, Any]) -> Self:
         return saved_run.read(stored["run"], stored)
+
+
+class RareEvent(Result):
+    """What `rare_event` returns: a `Result` whose `log_evidence` is the log of the probability.
+
+    Its posterior is the prior given the event, so all its `draws` lie in the event. Its
+    `log_likelihoods` are 0 there, and elsewhere only keep the order of the scores.
+
+    Examples
+    --------
+    >>> import nsmc_lib as nsmc
+    >>> from scipy import stats
+    >>> nsmc.rare_event(lambda x: x[0], stats.norm(), above=5, seed=1)
+    Probability = ... +/- ..., from ... calls of the score
+    ...
+    """
+
+    @property
+    def probability(self) -> float:
+        """An unbiased estimate of the probability of the event."""
+        return float(np.exp(self.log_evidence))
+
+    @property
+    def probability_error(self) -> float:
+        """Its standard error."""
+        return self.probability * self.log_evidence_error
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the run. Z in them is the probability."""
+        if not self.weights.any():
+            return ("No particle reached the event. Allow more calls.", *self._diagnostics.doubts)
+        return tuple(each.replace("more particles or ", "") for each in super().warnings)
+
+    def _headline(self) -> str:
+        estimate = f"Probability = {self.probability:.3g} +/- {self.probability_error:.2g}"
+        return f"{estimate}, from {self.n_evaluations:,} calls of the score"
+
+
+def as_rare_event(run: Result, n_evaluations: int, doubts: tuple[str, ...]) -> RareEvent:
+    values = {each.name: getattr(run, each.name) for each in fields(run)}
+    values |= {
+        "n_evaluations": n_evaluations,
+        "_diagnostics": replace(run._diagnostics, doubts=run._diagnostics.doubts + doubts),
+    }
+    if run.log_likelihoods.max() < 0:  # it died out before the event
+        values |= {"log_evidence": -np.inf, "weights": 0 * run.weights}
+    return RareEvent(**values)
 
 
 @vectorised

@@ -22,16 +22,18 @@ from nsmc_lib.samplers.metropolis import (
     advance_in_blocks,
 )
 from nsmc_lib.samplers.resampling import SCHEMES, resample
-from nsmc_lib.samplers.result import Population, Result, Schedule, ScheduleParts
+from nsmc_lib.samplers.result import Forecast, Population, Result, Schedule, ScheduleParts
 from nsmc_lib.samplers.targets import Constraint, Target
 
 
 class Run:
     """One run's settings, random stream, evaluation count and record of its moves.
 
-    `in_parameters` keeps points as the likelihood sees them, as a reader's own kernel needs.
+    `kernel`, or a proposal that it made, decides the coordinates in which the points move.
     `history` keeps every population.
     """
+
+    stage = "Level"  # in the line of progress
 
     def __init__(
         self,
@@ -43,10 +45,11 @@ class Run:
         waste_free: bool = False,
         oversampling: int = 1,
         *,
-        in_parameters: bool = False,
+        kernel: Any = None,
         history: bool = False,
     ) -> None:
-        self.space = space_of(model, in_parameters=in_parameters)
+        in_parameters = isinstance(kernel, CustomKernel | CustomStep)
+        self.space = space_of(model, in_parameters, getattr(kernel, "_in_scores", False))
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
@@ -56,7 +59,7 @@ class Run:
         self.n_steps = default_steps if n_steps is None else checks.count("n_steps", n_steps, 1)
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
         self.waste_free = checks.flag("waste_free", waste_free)
-        self.oversampling = oversampling  # more first draws, where most have zero likelihood
+        self.oversampling: Any = oversampling  # more first draws, where most have zero likelihood
         self.n_draws = self.n * oversampling
         self.later_sizes: Sequence[int] = ()  # the chains at each level, if not N at all of them
         self.n_evaluations = self.n_accepted = 0
@@ -65,10 +68,14 @@ class Run:
         self.acceptance_rates: list[float] = []
         self.fitting_biases: dict[int, float] = {}  # by level, as `adaptation` predicts them
         self.has_own_hastings_ratio: Any = False  # in the latest move, by a reader's proposal
+        self.pilot_families = math.inf
+        self.forecast: Forecast | None = None
         self.n_levels = 0  # if they are fixed beforehand
         self.on_level: Callable[[int, float], None] = lambda level, log_evidence: None
         self.vectorized = getattr(model, "vectorized", True)
-        self._model, self._in_parameters = model, in_parameters
+        self.given_steps = n_steps and self.n_steps
+        self.tuner: Any = None  # what a self-tuning kernel has learnt in this run
+        self._model, self._own_space = model, self.space
         self._n_chains: list[int] = []
         self._kept: list[tuple] | None = [] if checks.flag("history", history) else None
         self._lineage: list[np.ndarray] = []  # the families at each level
@@ -169,7 +176,7 @@ class Run:
     def schedule(self) -> Schedule:
         settings = self.resampling, self.waste_free, self.oversampling
         parts = ScheduleParts(tuple(self.targets), tuple(self.moves), *settings)
-        return Schedule(parts, self.pilot_mark)
+        return Schedule(parts, self.pilot_mark, self.forecast, self.pilot_families)
 
     def diagnostics(
         self,
@@ -188,14 +195,16 @@ class Run:
         rates = np.array(self.acceptance_rates)
         thresholds = np.array(levels) if levels else None
         adapting = self.fitting_biases, self.mark == self.pilot_mark and not is_adaptive
+        doubts = self.forecast.doubts if self.forecast else ()
+        inherited = math.inf if is_adaptive else self.pilot_families
         recorded = tree, n_steps, rates, thresholds, is_adaptive, n_missed
-        return Diagnostics(*recorded, *adapting, tuple(self._lineage))
+        return Diagnostics(*recorded, *adapting, tuple(self._lineage), inherited, doubts)
 
     def history(self, prior: Target, log_totals: Sequence[float]) -> tuple[Population, ...] | None:
         """If it was kept. `log_totals` has the log of each target's estimated integral."""
         if self._kept is None:
             return None
-        is_as_seen = space_of(self._model, self._in_parameters) is space_of(self._model, True)
+        is_as_seen = self._own_space is space_of(self._model, True)
         levels = zip(self._kept, [prior, *self.targets], log_totals, strict=True)
         return tuple(
             Population(
@@ -229,8 +238,8 @@ class CustomKernel:
     """A kernel made from a reader's own function."""
 
 
-def is_custom(kernel: Any) -> bool:
-    """Whether `kernel`, which may be None, is a reader's own. Refuses what is no kernel at all."""
+def checked(kernel: Any) -> Any:
+    """`kernel`, which may be None. Refuses what is no kernel at all."""
     if isinstance(kernel, type):
         raise ValueError(f"kernel must be an instance: write {kernel.__name__}(...), with brackets")
     if kernel is not None and not hasattr(kernel, "fit"):
@@ -240,4 +249,4 @@ def is_custom(kernel: Any) -> bool:
                 "Transition(function) if it makes a whole step."
             )
         raise ValueError(f"kernel must be a kernel, such as RandomWalk(), not {kernel!r}")
-    return isinstance(kernel, CustomKernel)
+    return kernel

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 _MODULES = {
-    **dict.fromkeys(["Result", "Schedule", "ScheduleParts", "Population"], "result"),
+    **dict.fromkeys(
+        ["Result", "Schedule", "ScheduleParts", "Population", "Forecast", "RareEvent"], "result"
+    ),
     **dict.fromkeys(["Constraint", "Tempered"], "targets"),
     **dict.fromkeys(["FamilyTree", "Generation"], "families"),
     **dict.fromkeys(["MetropolisStep", "TransitionStep"], "kernels.custom"),
+    **dict.fromkeys(["CrankNicolson", "Differences", "FlatToppedDraw"], "kernels.tuned_steps"),
     "Diagnostics": "diagnostics",
     "Insertions": "insertions",
     "Move": "metropolis",

@@ -54,6 +54,9 @@ class Shells:
         weights = normalise(np.repeat(log_shares, [part.size for part in parts]) + log_likelihoods)[
             0
         ]
+        if is_adaptive:
+            sizes = np.bincount(families[log_evidences.index(max(log_evidences))])
+            run.pilot_families = float(sizes.sum() ** 2 / (sizes @ sizes))
         return run.result(
             np.concatenate(points, axis=1),
             run.diagnostics(generations, weights, is_adaptive, n_missed),

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -20,10 +20,13 @@ Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # in t
 
 
 @contextlib.contextmanager
-def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iterator[None]:
+def supervised(
+    run: Run, oversight: Oversight, kernel: Any, **call: Any
+) -> Iterator[Callable[[Run], Run]]:
     """`call` names the `sampler`, and has any more arguments that a checkpoint must agree with.
 
     The calls go through `SamplerCalls` only if something needs to see them, since that takes time.
+    It gives a function with which a pilot hands all that, and its count, to the run that follows.
     """
     (workers, progress, path), space = oversight, run.space
     is_compiled, is_asked = isinstance(space.density, tuple), workers != 1 or path is not None
@@ -44,8 +47,10 @@ def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iter
 
             def on_level(level: int, log_evidence: float) -> None:
                 total = run.n_levels  # the last shell has no level of its own
-                calls.stage = f"Level {min(level, total)} of {total}" if total else f"Level {level}"
-                if log_evidence > -math.inf:
+                calls.stage = (
+                    f"Level {min(level, total)} of {total}" if total else f"{run.stage} {level}"
+                )
+                if log_evidence > -math.inf and call["sampler"] != "rare_event":
                     calls.stage += f", log Z so far {log_evidence:,.2f}"
                 line.update(f"{calls.stage}, {run.n_evaluations:,} likelihood calls")
 
@@ -53,4 +58,16 @@ def supervised(run: Run, oversight: Oversight, kernel: Any, **call: Any) -> Iter
             run.space = space if is_compiled else replace(space, density=calls)
         elif not is_compiled:
             stack.enter_context(one_thread)  # so that neither of those changes a last digit
-        yield
+
+        def hand_over(later: Run) -> Run:
+            nonlocal run
+            later.space, later.on_level, later.n_evaluations = (
+                run.space,
+                run.on_level,
+                run.n_evaluations,
+            )
+            if later.forecast and (is_asked or line.is_shown):
+                calls.expected = calls.count + later.forecast.costs @ [later.n, *later.later_sizes]
+            return (run := later)
+
+        yield hand_over

@@ -29,6 +29,7 @@ LINE, Y = np.vander(np.arange(4), 2), [0.9, 3.1, 5.2, 6.8]
 EXACT = {
     "checkpoints.md": -8 / 17 - math.log(17) / 2,
     "your-model.md": stats.multivariate_normal(cov=25 * LINE @ LINE.T + np.eye(4) / 25).logpdf(Y),
+    "one-call.md": -8 / 17 - math.log(17) / 2,
     "priors.md": math.log(special.i0(20)),
 }
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -104,7 +105,9 @@ def names_in(thing, section):
 def test_every_argument_and_attribute_is_described(name):
     thing = METHODS.get(name) or getattr(nsmc, name)
     assert inspect.getdoc(thing)
-    if name in api_page.MADE_BY_THE_LIBRARY:
+    if name == "RareEvent":  # it adds no field to Result
+        assert dataclasses.fields(thing) == dataclasses.fields(nsmc.Result)
+    elif name in api_page.MADE_BY_THE_LIBRARY:
         fields = [field.name for field in dataclasses.fields(thing) if field.name[0] != "_"]
         assert sorted(names_in(thing, "Attributes")) == sorted(fields)
     elif callable(thing) and not name.endswith("Error"):

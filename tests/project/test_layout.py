@@ -82,6 +82,9 @@ def test_nothing_here_uses_an_old_path_and_each_leads_somewhere():
         assert not any(f"nsmc_lib.{old} " in text for text in texts)
 
 
+_OF_A_RUN = "_parts", "_pilot_mark", "_forecast", "_pilot_families", "_diagnostics"
+
+
 def test_a_private_attribute_is_used_only_in_its_own_module():
     def private(tree):
         nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute))
@@ -96,7 +99,7 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
     }
     assert reaches == {
         ("nsmc_lib.model.model", "_spaces"),
-        *(("nsmc_lib.samplers.result", name) for name in ("_parts", "_pilot_mark")),
+        *(("nsmc_lib.samplers.result", name) for name in _OF_A_RUN),
         *(("nsmc_lib.evidence.estimate", n) for n in ("_families", "_design", "_design_numbers")),
         ("nsmc_lib.harness.page", "_repr_markdown_"),  # IPython's protocol
         ("nsmc_lib.system.pool", "_exit"),  # os._exit

@@ -19,6 +19,7 @@ SIGNATURES = {
     "RandomWalk": "(scale=2.38)",
     "CoordinateWalk": "(step_sizes)",
     "Independence": "()",
+    "SelfTuning": "()",
     "Metropolis": "(propose, tune=None)",
     "Transition": "(move, tune=None)",
     "check_kernel": "(model, kernel, *, seed, n_particles=4000, n_steps=20)",
@@ -34,8 +35,10 @@ SIGNATURES = {
     "ans_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', "
     f"waste_free=False, {ALPHA}, epsilon=1e-05, stop_above=inf, cross_fit=False, history=False, "
     f"{CALLS})",
-    "ns_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, waste_free=None, "
-    f"history=False, {CALLS})",
+    "ns_smc": f"(model, schedule=None, n_particles=None, *, {MOVES}, resampling=None, "
+    f"waste_free=None, history=False, {CALLS}, budget=None, target_error=None)",
+    "rare_event": "(score, prior, *, above, seed, budget=None, target_error=None, "
+    f"vectorized=False, kernel=None, {CALLS})",
     "ata_smc": f"(model, n_particles=1000, *, {MOVES}, resampling='multinomial', {ALPHA}, "
     f"cross_fit=False, history=False, {CALLS})",
     "ta_smc": f"(model, schedule, n_particles=1000, *, {MOVES}, resampling=None, history=False, "
@@ -53,6 +56,7 @@ ATTRIBUTES = {
     "plot_diagnostics to_arviz save load importance_share effective_sample_size periods "
     "log_likelihoods information_gain search status",
 }
+ATTRIBUTES["RareEvent"] = ATTRIBUTES["Result"] + " probability probability_error"
 ERRORS = {"ModelError": ValueError, "ConvergenceError": RuntimeError}
 
 

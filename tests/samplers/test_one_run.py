@@ -99,12 +99,12 @@ def test_the_insertion_ranks_catch_draws_that_favour_the_centre_but_not_a_platea
 
 @pytest.mark.parametrize("sampler", [nsmc.ans_smc, nsmc.ata_smc, nsmc.nested_sampling])
 def test_stuck_moves_are_reported_and_good_ones_are_not(sampler):
-    def run(kernel):
+    def run(kernel, n=1000):
         if sampler is nsmc.nested_sampling:
             return sampler(NORMAL, 50, seed=1, kernel=kernel, n_steps=5, epsilon=0.1)
-        return sampler(NORMAL, 1000, seed=1, kernel=kernel, n_steps=10)
+        return sampler(NORMAL, n, seed=1, kernel=kernel, n_steps=10)
 
-    stuck = run(nsmc.Metropolis(lambda rng, x: walk(rng, x, scale=30)))
+    stuck = run(nsmc.Metropolis(lambda rng, x: walk(rng, x, scale=30)), 15)  # so, few families
     assert "stuck" in stuck.warnings[0] and "Warning: The moves are stuck" in str(stuck)
     assert run(nsmc.Metropolis(walk, spread)).warnings == ()
 

@@ -12,7 +12,7 @@ import nsmc_lib as nsmc
 from nsmc_lib.paper.factor_analysis.model import FactorAnalysis
 from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from nsmc_lib.samplers.invariance import try_target
-from nsmc_lib.samplers.run import Run, is_custom
+from nsmc_lib.samplers.run import Run, checked
 from nsmc_lib.samplers.targets import Constraint, Tempered
 
 P_VALUE = 1e-5
@@ -107,7 +107,7 @@ CASES = {
 def assert_invariant(kernel, case, n_steps=10):
     """The trial that `check_kernel` makes, at one of CASES, which most chains must move in."""
     make_model, target = CASES[case]
-    run = Run(make_model(), 15_000, seed=2, n_steps=n_steps, in_parameters=is_custom(kernel))
+    run = Run(make_model(), 15_000, seed=2, n_steps=n_steps, kernel=checked(kernel))
     trial = try_target(run, kernel, target, run.draw())
     if trial.fault:
         raise Rejected(trial.fault)

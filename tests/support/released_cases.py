@@ -219,6 +219,7 @@ def sampler_runs(model, **options):
         "ans_smc, own": lambda: nsmc.ans_smc(model, 100, kernel=own, **small),
         "ans_smc, mixture": lambda: nsmc.ans_smc(model, 100, kernel=nsmc.Independence(), **small),
         "ns_smc": lambda: nsmc.ns_smc(model, [-20, -8, -3, -1, 0, 1], 100, **small),
+        "one call": lambda: nsmc.ns_smc(model, seed=1, budget=10_000, **options),
         "ata_smc": lambda: nsmc.ata_smc(model, 100, kernel=nsmc.CoordinateWalk(0.3), **small),
         "ta_smc": lambda: nsmc.ta_smc(model, [0.02, 0.1, 0.3, 1], 100, **small),
         "nested_sampling": lambda: nsmc.nested_sampling(model, 50, epsilon=0.01, **small),
@@ -238,6 +239,8 @@ def runs(folder):
 
         sampler_runs(model_of("peak", copy), checkpoint=path)[name]().save(folder / "saved")
         files[f"saved/{name}"] = (folder / "saved").read_bytes()
+    nsmc.rare_event(lambda x: x[0], NORMALS, above=3, seed=1, budget=10_000).save(folder / "saved")
+    files["event/tail"] = (folder / "saved").read_bytes()
     return files
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nsmc_lib.checks import MOST_CALLS
+from nsmc_lib import checks
 from nsmc_lib.evidence.core import ImportanceProposal, pooled
 from nsmc_lib.evidence.core.design import NO_LEVELS, Design, Observations, Sizes
 from nsmc_lib.evidence.core.final_runs import FEWEST_DRAWS, NestedRun, chain_costs, nested_runs
@@ -28,33 +28,25 @@ def plan(found: Findings, request: Request) -> Design:
     wanted = rounds.draws_wanted(found.fitter, request)
     if not found.pilots:  # each run keeps one chain, for the far prior where no draw is evaluated
         n_runs = planning.runs[0]
-        check_cost(n_draws := min(calls.left - n_runs, wanted))
+        checks.affordable(n_draws := min(calls.left - n_runs, wanted))
         sizes = Sizes(n_runs, 1, max(n_draws, 2))
         return design_of(found, request, sizes, calls.count + n_runs + n_draws)
 
     chain_cost, variance = found.best_pilot.chain_cost, found.best_pilot.chain_variance
     share = float(np.clip(2 * found.uncovered, *planning.nested_shares))
     n_chains, n_draws = share * calls.left / chain_cost, min((1 - share) * calls.left, wanted)
-    check_cost(n_draws)
+    checks.affordable(n_draws)
     expected = calls.budget
     if request.target_error is not None:
         wanted, variance = _chains_for_target(found, request, request.target_error, n_chains)
         n_chains = min(wanted, (calls.left - n_draws) / chain_cost, planning.cost_margin * n_chains)
         expected = min(calls.count + n_chains * chain_cost + n_draws, calls.budget)
-    check_cost(expected)
+    checks.affordable(expected)
     fewest, _, most = planning.chains
     n_runs = int(np.clip(n_chains / max(variance / planning.run_variance, fewest), *planning.runs))
     n_runs = max(n_runs, math.ceil(n_chains / most))
     sizes = Sizes(n_runs, max(int(n_chains / n_runs), 1), max(n_draws, 2))
     return design_of(found, request, sizes, expected)
-
-
-def check_cost(n_calls: float) -> None:
-    if n_calls > MOST_CALLS:
-        raise ValueError(
-            f"That would take about {n_calls:.0e} likelihood calls: ask for a larger target_error "
-            "or a smaller budget"
-        )
 
 
 def design_of(found: Findings, request: Request, sizes: Sizes, expected_calls: float) -> Design:

@@ -22,7 +22,6 @@ class Independence:
 
     The draws cross between modes, and the walk frees particles where the mixture is too thin. It
     fits many numbers, so it biases an adaptive run with few particles more than `RandomWalk` does.
-    `nested_sampling` can't use it.
 
     Examples
     --------

@@ -1,0 +1,134 @@
+"""The proposals among which `SelfTuning` chooses. Points are columns."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import linalg, special
+
+from nsmc_lib.compiled import Stream, Workspace
+from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS
+from nsmc_lib.samplers.kernels.independence import MixtureDraw
+from nsmc_lib.samplers.targets import Target
+
+POWERS = np.array([1.0, 2, 4, 8, 16])  # 2 is a normal, and 16 is nearly uniform on an ellipsoid
+TAILS = (
+    0.05  # the share of the draws that are from Student t's, so that no particle is out of reach
+)
+LEAPS = 0.1  # the share of the differences that are taken whole, which leads from mode to mode
+SPREAD = 4  # the others vary in length by up to this factor, since a funnel has no one width
+
+
+@dataclass(frozen=True)
+class CrankNicolson:
+    """pCN (Cotter and others, 2013), which keeps a normal distribution invariant.
+
+    That has this `mean`, and a `root` of its covariance: triangular, or just the diagonal. At a
+    `scale` of 1, the step is an independent draw from it.
+    """
+
+    mean: np.ndarray
+    root: np.ndarray
+    scale: float = 1.0
+    _in_scores = True
+
+    @property
+    def n_fitted(self) -> float:
+        return self.root.size / 2 * (self.root.ndim - 1)
+
+    def whitened(self, offsets: np.ndarray) -> np.ndarray:
+        if self.root.ndim == 1:
+            return offsets / self.root[:, None]
+        return linalg.solve_triangular(self.root, offsets, lower=True, check_finite=False)
+
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        old = self.whitened(x - self.mean[:, None])
+        rng.fill_normal(new := work.candidates.x)
+        new[:] = self.scale * new + (1 - self.scale**2) ** 0.5 * old
+        work.log_ratio[:] = (np.einsum("ji,ji->i", new, new) - np.einsum("ji,ji->i", old, old)) / 2
+        new[:] = self.root[:, None] * new if self.root.ndim == 1 else self.root @ new
+        new += self.mean[:, None]
+
+
+@dataclass(frozen=True)
+class Differences:
+    """A step along the difference of two frozen `points` (ter Braak, 2006)."""
+
+    points: np.ndarray
+    scale: float = 1.0
+    _in_scores = True
+
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        rng.fill_uniform(uniforms := np.empty(4 * x.shape[1]))
+        *pair, kind, size = uniforms.reshape(4, -1)
+        first, second = (self.points[:, (u * self.points.shape[1]).astype(int)] for u in pair)
+        lengths = np.where(kind < LEAPS, 1, self.scale * SPREAD ** (2 * size - 1))
+        work.candidates.x[:] = x + lengths * (first - second)
+
+
+@dataclass(frozen=True)
+class FlatToppedDraw:
+    """An independent draw from the clusters of `Independence`, each with a flatter top.
+
+    A cluster's density is exp(-(r / radius)^power), at a whitened distance r. The prior above a
+    threshold has an edge, so tails beyond it would only waste calls.
+    """
+
+    mixture: MixtureDraw
+    power: float
+    radius: float
+    _in_scores = True
+
+    @classmethod
+    def fit(cls, x: np.ndarray, best: np.ndarray, ahead: float) -> Self:
+        """By maximum likelihood, then widened, since a fit hugs its own points.
+
+        A share `ahead` of the draws go to the `best` points, where the next levels will lie.
+        """
+        mixture, (d, n) = MixtureDraw.fit(x), x.shape
+        _, memberships, squares = mixture.explain(x)
+        r = np.sqrt(squares[memberships[:-1].argmax(axis=0), np.arange(n)])[:, None] + 1e-100
+        radii = r.max() * (POWERS / d * ((r / r.max()) ** POWERS).mean(axis=0)) ** (1 / POWERS)
+        k = np.argmin(d * np.log(radii) + special.gammaln(1 + d / POWERS) + d / POWERS)
+        margin = math.sqrt(1 + (d + 2) * (mixture.shares.size - 1) / n)
+        if best.shape[1] > 2 * d + 2 and ahead > 0.02:
+            later = MixtureDraw.fit(best, depth=min(mixture.shares.size - 2, MOST_SPLITS))
+            shares = np.r_[ahead * later.shares[:-1], (1 - ahead) * mixture.shares[:-1]]
+            mixture = replace(
+                mixture,
+                shares=np.append(shares, mixture.shares[-1]),
+                means=np.vstack([later.means[:-1], mixture.means]),
+                roots=np.vstack([later.roots[:-1], mixture.roots]),
+            )
+        return cls(mixture, float(POWERS[k]), float(radii[k] * margin))
+
+    @property
+    def n_fitted(self) -> float:
+        return self.mixture.n_fitted
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return (1 - TAILS) * self.mixture.shares[:-1] / self.mixture.shares[:-1].sum()
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        (tails, _, squares), d = self.mixture.explain(x), len(x)
+        log_volumes = np.log(np.einsum("kjj->kj", self.mixture.roots[:-1]) * self.radius).sum(
+            axis=1
+        )
+        log_volumes += d / 2 * math.log(math.pi) + math.lgamma(1 + d / self.power)
+        log_heights = np.log(self._shares) - log_volumes + math.lgamma(1 + d / 2)
+        falls = np.fmin(squares[:-1] / self.radius**2, 1e30) ** (self.power / 2)
+        return np.logaddexp.reduce([*(log_heights[:, None] - falls), math.log(TAILS) + tails])
+
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        mixture, y, (d, n) = self.mixture, work.candidates.x, x.shape
+        mixture.fill(y, rng)
+        rng.fill_normal(z := np.empty((d, n)))
+        rng.fill_uniform(uniforms := np.empty(2 * n))
+        lengths = special.gammaincinv(d / self.power, uniforms[:n]) ** (1 / self.power)
+        z *= self.radius * lengths / np.linalg.norm(z, axis=0)
+        parts = np.searchsorted(self._shares.cumsum(), uniforms[n:])  # beyond the last: a tail
+        for k in range(self._shares.size):
+            y[:, parts == k] = mixture.means[k, :, None] + mixture.roots[k] @ z[:, parts == k]
+        work.log_ratio[:] = self.log_density(x) - self.log_density(y)

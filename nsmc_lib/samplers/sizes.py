@@ -1,0 +1,48 @@
+"""The particles at each level of a run, fixed first: to stop on its cost would bias Z."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nsmc_lib import checks
+from nsmc_lib.samplers.result import from_pilot
+
+DEFAULT_ERROR = 0.1
+# No level has under this share of the largest's particles, since a forecast of no variance may err.
+LEAST_SHARE = 0.1
+USABLE = 1000  # at the largest, so that even a flat likelihood gives a sample of the posterior
+FEWEST = 20  # at any level
+PLANNED = 0.95  # of a budget, since a level may cost more than it did in the pilot
+
+
+def wishes(budget: Any, target_error: Any, n_particles: Any) -> tuple[float, float]:
+    """The most calls and the error wanted, checked. Given both, the cheaper applies."""
+    if n_particles is not None and (budget is not None or target_error is not None):
+        raise ValueError("Give n_particles, or else a budget or a target_error, but not both")
+    calls = math.inf if budget is None else checks.count("budget", budget, 1)
+    if target_error is None:
+        error = DEFAULT_ERROR * (budget is None)
+    else:
+        error = checks.positive("target_error", target_error)
+    checks.affordable(min(calls, error**-2 if error else math.inf))
+    return calls, error
+
+
+def allocated(schedule: Any, budget: float, error: float, spent: int) -> list[int]:
+    """Neyman's allocation: the least variance for the calls."""
+    if not (forecast := from_pilot(schedule)[1]):
+        raise ValueError(
+            "A budget or a target_error needs a schedule that ns_smc made itself. Leave out the "
+            "schedule, or give n_particles."
+        )
+    (costs, variances, _), calls = forecast, PLANNED * budget - spent
+    shares = np.sqrt(variances / costs) + 1e-9
+    survivors = shares[0] / (1 + variances[0])  # about those of the first draws, which may be few
+    shares = np.maximum(shares, LEAST_SHARE * shares[1:].max(initial=survivors))
+    for_error = (
+        max((variances / shares).sum() / error**2, USABLE / shares.max()) if error else math.inf
+    )
+    sizes = np.ceil(shares * min(calls / (shares @ costs), for_error))
+    checks.affordable(sizes @ costs)
+    return np.maximum(sizes, FEWEST).astype(int).tolist()
