@@ -58,9 +58,8 @@ api: .venv/has-dev
 notebooks: .venv/has-dev
 	.venv/bin/python docs/refresh.py $(ARGS)
 
-# Only the parts that use a peer get its environment, since the peers lack wheels on some machines.
-PARTS := $(if $(filter-out -% 0% 1% 2% 3% 4% 5% 6% 7% 8% 9%,$(ARGS)),$(ARGS),blackjax)
-bench: .venv/has-bench $(if $(filter blackjax,$(PARTS)),.venv-blackjax/installed)
+# Only a part that uses a peer gets its environment, since the peers lack wheels on some machines.
+bench: .venv/has-bench $(if $(filter contest,$(or $(ARGS),contest)),.venv-blackjax/installed)
 	$(if $(filter speed,$(or $(ARGS),speed)),-$(MAKE) .venv-particles/installed)
 	$(RUN) benchmarks $(ARGS)
 

@@ -21,7 +21,9 @@ PARTS = (
     "ablation",
     "error-bars",
     "adaptation",
-    "blackjax",
+    "one-call",
+    "random-models",
+    "contest",
 )
 
 
@@ -46,10 +48,11 @@ def main() -> None:
         accuracy,
         adaptation,
         calibration,
+        contest,
         coverage,
         error_bars,
         few_calls,
-        slice_contest,
+        one_call,
         speed,
     )
 
@@ -65,7 +68,9 @@ def main() -> None:
         "ablation": lambda: ablation.measure(arguments.seeds or 20),
         "error-bars": error_bars.measure,
         "adaptation": lambda: adaptation.measure(arguments.seeds or 20),
-        "blackjax": lambda: slice_contest.measure(arguments.seeds or 5),
+        "one-call": lambda: one_call.of_benchmarks(arguments.seeds or 20),
+        "random-models": lambda: one_call.of_random_models(arguments.seeds or 200),
+        "contest": lambda: contest.measure(arguments.seeds or 5, arguments.limit, arguments.model),
         "coverage": lambda: coverage.defaults(arguments.seeds or 10),
         "modes": lambda: coverage.second_modes(arguments.seeds or 10),
     }

@@ -265,6 +265,13 @@ def _worker_rows() -> Iterator[Row]:
         ratio = estimate(function, 1) / estimate(function, 2)
         yield faster(f"Two workers, for a likelihood {name}", "one", ratio)
 
+    def fixed_run(workers: int) -> float:
+        model, start = nsmc.Model(slow, stats.norm([0] * 3)), time.perf_counter()
+        nsmc.ns_smc(model, [-90, -40, -20, -10, -5, -2], 3000, seed=1, n_steps=15, workers=workers)
+        return time.perf_counter() - start
+
+    yield faster("ns_smc on two workers, 1 ms a call", "one", fixed_run(1) / fixed_run(2))
+
 
 def _overheads() -> pd.DataFrame:
     """On a likelihood that costs almost nothing, in five dimensions."""
