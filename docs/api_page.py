@@ -15,14 +15,28 @@ import nsmc_lib as nsmc
 PATH = Path(__file__).with_name("api.md")
 GROUPS = {
     "Models": ["Model", "Prior", "UnitCube"],
-    "The paper's samplers": ["ans_smc", "ns_smc", "nested_sampling", "ata_smc", "ta_smc"],
-    "What they return": ["Result", "Schedule"],
-    "Kernels": ["RandomWalk", "CoordinateWalk", "Independence", "Metropolis", "Transition"],
+    "The paper's samplers": [
+        "ns_smc",
+        "rare_event",
+        "ans_smc",
+        "nested_sampling",
+        "ata_smc",
+        "ta_smc",
+    ],
+    "What they return": ["Result", "RareEvent", "Schedule"],
+    "Kernels": [
+        "SelfTuning",
+        "RandomWalk",
+        "CoordinateWalk",
+        "Independence",
+        "Metropolis",
+        "Transition",
+    ],
     "Checking and comparing": ["check_kernel", "compare_samplers", "compare_models"],
-    "The evidence in one call": ["estimate_evidence", "Estimate"],
+    "Importance sampling, guarded by NS-SMC": ["estimate_evidence", "Estimate"],
     "Errors": ["ModelError", "ConvergenceError"],
 }
-MADE_BY_THE_LIBRARY = ("Result", "Schedule", "Estimate")
+MADE_BY_THE_LIBRARY = ("Result", "RareEvent", "Schedule", "Estimate")
 OPENING = """<!-- Made from the docstrings by `make api`. Edit those, and not this page. -->
 
 # API reference
@@ -41,7 +55,8 @@ def signature(name: str, function: Any) -> str:
 
 def members(kind: type) -> Iterator[tuple[str, Any]]:
     """Its public methods and properties."""
-    for name, member in (vars(kind.__base__) | vars(kind)).items():
+    inherited = {} if kind is nsmc.RareEvent else vars(kind.__base__)  # `Result` has its own entry
+    for name, member in (inherited | vars(kind)).items():
         is_code = inspect.isroutine(member) or isinstance(member, property)
         if is_code and not name.startswith("_") and name != "fit":  # a kernel's is the library's
             yield name, getattr(kind, name)

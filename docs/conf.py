@@ -48,6 +48,7 @@ CONTENTS = {
     "Appendices": ["notebooks/[A-Z]_*"],
     "Try it": [
         "notebooks/explorer",
+        "docs/one-call",
         "docs/your-model",
         "notebooks/your_own_model",
         "notebooks/your_own_kernel",
