@@ -86,8 +86,8 @@ def ns_smc(
         each run, a pilot too, a file of its own.
     budget : int, optional
         About how many likelihood calls to make, the pilot's included. The sizes are fixed
-        beforehand, so the run spends between 0.7 and 1.1 times this. Too small a budget is refused,
-        with a figure to try. It needs no `schedule`, or one that `ns_smc` made itself.
+        beforehand, so the run spends 0.7 to 1.1 times this, or up to 1.2 in a funnel. Too small a
+        budget is refused, with a figure to try. It needs no `schedule`, or one that `ns_smc` made.
     target_error : float, optional
         The standard error to aim at in log Z: 0.1 if there is no `budget`, `schedule` or
         `n_particles`. Halving it takes four times the calls. Given a budget too, the cheaper
