@@ -1,7 +1,7 @@
 """What `estimate_evidence` returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,11 +18,6 @@ if TYPE_CHECKING:
 
 # By Markov's inequality, an unbiased estimate is over Z / _RISK with at most that chance.
 _RISK = 0.05
-_STORED = """
-    log_evidence log_evidence_error n_evaluations warnings names samples weights run_log_evidences
-    levels log_prior_masses shell_shares importance_share effective_sample_size periods
-    log_likelihoods search status _families _design _design_numbers
-""".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,7 +151,7 @@ class Estimate(Posterior):
         return plots.against_prior_mass(self.log_prior_masses, self.levels, self.shell_shares)
 
     def _stored(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _STORED}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @classmethod
     def _restored(cls, stored: dict[str, Any]) -> Self:

@@ -32,7 +32,7 @@ class Rebuild:
         self.failures: list[str] = []
         self._waiting = list(request.jobs)
         self._running: dict[Future[float], _Running] = {}
-        self._finished: list[tuple[plan.NotebookRun, float]] = []
+        self._finished: set[str] = set()
         self._processes = ProcessTree()
         self._terminal = Terminal()
         self._started = datetime.now(UTC).isoformat(timespec="milliseconds")
@@ -63,10 +63,9 @@ class Rebuild:
     def _start_what_fits(self, threads: ThreadPoolExecutor, scratch: Path) -> bool:
         """Return whether any notebook is running."""
         request = self.request
-        done = {job.name for job, _ in self._finished}
         while not self.failures:
             running = [entry.job for entry in self._running.values()]
-            job = plan.next_job(self._waiting, running, done, request.workers)
+            job = plan.next_job(self._waiting, running, self._finished, request.workers)
             if job is None:
                 break
             self._waiting.remove(job)
@@ -114,15 +113,13 @@ class Rebuild:
             return
         write_atomically(kept, executed.read_bytes())
         failed.unlink(missing_ok=True)
-        self._finished.append((job, seconds))
-        self._record()
+        self._finished.add(job.name)
+        self._record(job, seconds)
         self._terminal.say(f"  {self._count():>6}  {job.name:<26}{duration(seconds):>12}")
-        if job.name in plan.ARTEFACTS and set(plan.ARTEFACTS) <= {
-            each.name for each, _ in self._finished
-        }:
+        if job.name in plan.ARTEFACTS and self._finished.issuperset(plan.ARTEFACTS):
             self._terminal.say(f"All 13 tables and figures are ready, in {self.request.out}")
 
-    def _record(self) -> None:
+    def _record(self, job: plan.NotebookRun, seconds: float) -> None:
         """Called after each notebook, so that even a killed rebuild accounts for its files."""
         request = self.request
         rebuild = {
@@ -137,7 +134,6 @@ class Rebuild:
             "seconds": round(self.seconds, 1),
             "peak_memory_mb": round(self._processes.peak_bytes / 1e6),
         }
-        job, seconds = self._finished[-1]
         entry = {
             "scale": request.scale,
             "seed": request.seed,
