@@ -124,11 +124,8 @@ def block_of(name: str, given: Any) -> Block:
     if callable(given):
         raise ModelError(f"{problem} is not frozen: write stats.norm(0, 1), not stats.norm")
     way_round = next((way for word, way in _WAYS_ROUND.items() if word in kind), None)
-    if (
-        way_round
-        or "matrix" in kind
-        or not hasattr(given, "support" if _is_discrete(given) else "logpdf")
-    ):
+    is_vector_of_counts = _is_discrete(given) and not hasattr(given, "support")
+    if way_round or "matrix" in kind or is_vector_of_counts:
         raise ModelError(
             f"{problem} draws matrices, directions or vectors of counts, whose entries can't move "
             f"freely. Build it from free parameters: {way_round or 'use a UnitCube, say'}."
@@ -298,10 +295,8 @@ def _dirichlet(alpha: np.ndarray) -> Block:
     from scipy import stats
 
     later = alpha[::-1].cumsum()[::-1][1:]
-    taken, left = (
-        _quantiles(stats.beta(alpha[:-1], later)),
-        _quantiles(stats.beta(later, alpha[:-1])),
-    )
+    taken = _quantiles(stats.beta(alpha[:-1], later))
+    left = _quantiles(stats.beta(later, alpha[:-1]))
 
     def values(z: np.ndarray) -> np.ndarray:
         shares, ones = taken(z), np.ones((len(z), 1))

@@ -95,9 +95,7 @@ def _read(
     if isinstance(whole, dict) and {"samples", "paramnames"} <= whole.keys():  # UltraNest's
         whole = dict(zip(whole["paramnames"], np.transpose(whole["samples"]), strict=True))
     if "weights" in getattr(getattr(whole, "index", None), "names", ()) and "weights" not in whole:
-        whole = whole.assign(
-            weights=whole.index.get_level_values("weights")
-        )  # as anesthetic has them
+        whole = whole.assign(weights=whole.index.get_level_values("weights"))  # anesthetic's
     start, names = _part(whole, "posterior"), model.names
     is_result = (draws := _part(start, "samples")) is not start
     if is_result and (theirs := tuple(getattr(start, "names", names))) != names:

@@ -12,7 +12,7 @@ from nsmc_lib.harness.study import Study
 from nsmc_lib.harness.style import METHOD_COLOURS, TRUTH
 from nsmc_lib.harness.summaries import by_method
 from nsmc_lib.paper.factor_analysis.reference import bias_experiments, reference_experiments
-from nsmc_lib.paper.factor_analysis.results import GOLD, METHODS, REFERENCE, model_name
+from nsmc_lib.paper.factor_analysis.results import METHODS, REFERENCE, by_model, model_name
 from nsmc_lib.paper.published import saved_runs
 from nsmc_lib.samplers import normalise
 
@@ -79,9 +79,7 @@ def summarise_errors(errors: pd.DataFrame) -> pd.DataFrame:
     def describe(values: pd.Series) -> str:
         return f"{values.mean():+.2f}" + f" ({values.std():.2f})" * (len(values) > 1)
 
-    cells = errors.groupby(["method", "factors"], sort=False)["error"].agg(describe)
-    table = cells.unstack(sort=False).rename(columns=model_name, index={GOLD: "Gold standard"})
-    return table.rename_axis("mean error in log Z (SD)")
+    return by_model(errors, "error", describe).rename_axis("mean error in log Z (SD)")
 
 
 def plot_errors(errors: pd.DataFrame) -> Figure:
@@ -115,9 +113,8 @@ def against_the_authors(references: pd.DataFrame, runs: pd.DataFrame) -> pd.Data
 
 def biases_against(references: pd.DataFrame, sweep: pd.DataFrame) -> pd.DataFrame:
     """The mean error of each method at each setting. Runs that collapsed are not counted."""
-    errors = errors_against(references, sweep).groupby(["n_particles", "n_steps", "method"])[
-        "error"
-    ]
+    keys = ["n_particles", "n_steps", "method"]
+    errors = errors_against(references, sweep).groupby(keys)["error"]
     return errors.agg(bias="mean", se="sem", finished="count", repeats="size").reset_index()
 
 

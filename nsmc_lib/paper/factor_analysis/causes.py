@@ -12,13 +12,9 @@ from nsmc_lib.paper.factor_analysis.reference import PAPER_PARTICLES, PAPER_STEP
 def compute(study: Study) -> pd.DataFrame:
     repeats, n = (100, PAPER_PARTICLES) if study.scale == "paper" else (3, 300)
     settings = {"factors": 2, "n_particles": n, "n_steps": PAPER_STEPS}
-    jobs = [
-        (adaptation.smc_variants, repeats, settings),
-        (adaptation.ns_variants, repeats, settings),
-    ]
-    runs = by_method(
-        jobs, study.repeat_many(jobs), adaptation.SMC_VARIANTS + adaptation.NS_VARIANTS
-    )
+    jobs = [(task, repeats, settings) for task in (adaptation.smc_variants, adaptation.ns_variants)]
+    variants = adaptation.SMC_VARIANTS + adaptation.NS_VARIANTS
+    runs = by_method(jobs, study.repeat_many(jobs), variants)
     study.save_csv("cause_runs", runs)
     return runs
 

@@ -1,5 +1,6 @@
 """The numbers behind Tables 3 and 5 and Figures 2 to 5, from the factor analysis runs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -75,13 +76,13 @@ def probability_quartiles(probabilities: pd.DataFrame) -> pd.DataFrame:
         form = ".2f" if high >= 0.005 else ".0e"
         return f"{median:{form}}" + f" ({low:{form}} to {high:{form}})" * (len(values) > 1)
 
-    cells = probabilities.groupby(["method", "factors"], sort=False)["probability"].agg(describe)
-    return (
-        cells.unstack(sort=False)
-        .rename(columns=model_name, index={GOLD: "Gold standard"})
-        .rename_axis(columns=None)
-        .reset_index()
-    )
+    return by_model(probabilities, "probability", describe).rename_axis(columns=None).reset_index()
+
+
+def by_model(runs: pd.DataFrame, column: str, describe: Callable[[pd.Series], str]) -> pd.DataFrame:
+    """The runs' values of `column`, described in a cell: a row a method, a column a model."""
+    cells = runs.groupby(["method", "factors"], sort=False)[column].agg(describe)
+    return cells.unstack(sort=False).rename(columns=model_name, index={GOLD: "Gold standard"})
 
 
 def model_name(factors: int) -> str:

@@ -52,9 +52,12 @@ def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
 def compare_all(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each distinct number. Those that Tables 4 and 5 reprint are counted once."""
     every = pd.concat([compare(name, tables.get(name)) for name in KEYS], ignore_index=True)
-    does_not_resample = (every["sampler"] == "exact") | every["method"].isin(["NS", "NS*"])
-    is_reprint = every["table"].isin(["table_4", "table_5"]) & does_not_resample
+    is_reprint = every["table"].isin(["table_4", "table_5"]) & does_not_resample(every)
     return every[~is_reprint | (every["quantity"] == "seconds")].reset_index(drop=True)
+
+
+def does_not_resample(rows: pd.DataFrame) -> pd.Series:
+    return (rows["sampler"] == "exact") | rows["method"].isin(["NS", "NS*"])
 
 
 def _rows_by_key(name: str, frame: pd.DataFrame, cells: pd.DataFrame) -> dict[tuple, Any]:

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from nsmc_lib.paper.published import KEYS, published
-from nsmc_lib.paper.replication.agreement import as_ours, as_printed, compare_all
+from nsmc_lib.paper.replication.agreement import as_ours, as_printed, compare_all, does_not_resample
 from nsmc_lib.paper.replication.rule import DISAGREES, TEMPERED
 from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 
@@ -22,20 +22,17 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     cases: dict[str, pd.Series] = {}
     if spike := {name: tables[name] for name in ("table_2", "table_4") if name in tables}:
         rows = pd.concat(spike, names=["table"]).reset_index("table")
-        does_not_resample = (rows["sampler"] == "exact") | rows["method"].isin(["NS", "NS*"])
         if len(spike) > 1:  # Table 4 reprints those runs
-            rows = rows[(rows["table"] == "table_2") | ~does_not_resample]
+            rows = rows[(rows["table"] == "table_2") | ~does_not_resample(rows)]
         fixed, mcmc = rows[rows["method"] == "NS-SMC"], rows[rows["sampler"] == "mcmc"]
         few = mcmc[mcmc["n_particles"] == mcmc["n_particles"].min()]
+        biased = few.loc[few["method"].isin(["NS", "NS*", "ANS-SMC"]), "biased"]
         shares = rows.loc[rows["method"].isin(TEMPERED), "median"] / SpikeAndSlab().evidence()
+        finds_the_slab = shares.between(0.05, 0.15)
         cases = {
             "The t-test of Tables 2 and 4 finds no bias in NS-SMC": ~fixed["biased"],
-            "With MCMC and the smallest N, NS, NS* and ANS-SMC (both schemes) are biased": few.loc[
-                few["method"].isin(["NS", "NS*", "ANS-SMC"]), "biased"
-            ],
-            "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": shares.between(
-                0.05, 0.15
-            ),
+            "With MCMC and the smallest N, NS, NS* and ANS-SMC (both schemes) are biased": biased,
+            "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": finds_the_slab,
         }
     if factor := [tables[name] for name in ("table_3", "table_5") if name in tables]:
         spreads = pd.concat(
@@ -52,15 +49,15 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """The red and bold marks of Tables 2 and 4 that only the paper has, or only we."""
     rows = []
-    for cell in compare_all(tables).query("quantity == 'mean' and ours.notna()").itertuples():
-        if cell.table == "table_6":
-            continue
+    means = compare_all(tables).query("quantity == 'mean' and ours.notna() and table != 'table_6'")
+    for cell in means.itertuples():
         ours = tables[cell.table].set_index(KEYS[cell.table])
         ours = ours.loc[tuple(getattr(cell, key) for key in KEYS[cell.table])]
         for mark, column in (("red", "biased"), ("bold", "lowest_mse")):
             if (mark in cell.published_mark) != (mark in cell.our_mark):
                 chance = ours.get(f"{column}_chance", math.nan)
                 chance = 1 - chance if ours[column] else chance
+                redraws = "" if pd.isna(chance) else f"{chance:.0%}"
                 rows.append(
                     {
                         "Table": cell.table[-1],
@@ -69,9 +66,7 @@ def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
                         "Method": cell.method,
                         "Mark": mark,
                         "Given by": "us" if ours[column] else "the paper",
-                        "Redraws that side with the paper": ""
-                        if pd.isna(chance)
-                        else f"{chance:.0%}",
+                        "Redraws that side with the paper": redraws,
                     }
                 )
     return pd.DataFrame(rows)

@@ -33,9 +33,8 @@ def why_not_data(name: str, cells: list[str], unnamed_first: bool) -> str | None
     values = np.array([to_number(cell.replace(",", "."), ".") for cell in filled], dtype=float)
     if len(values) < 2 or not (np.abs(values) < 1e300).all():
         return None
-    if (_COUNTER_NAME.fullmatch(name) or _ORDERED_NAME.fullmatch(name)) and is_strictly_sorted(
-        values
-    ):
+    is_named_in_order = _COUNTER_NAME.fullmatch(name) or _ORDERED_NAME.fullmatch(name)
+    if is_named_in_order and is_strictly_sorted(values):
         return "it is a row index or a date"
     if len(values) < ROWS_FOR_A_PATTERN or not np.ptp(values):
         return None
