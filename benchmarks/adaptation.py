@@ -33,7 +33,11 @@ _OTHER_MODELS = (
     ("Gaussian, d = 50", "ata_smc", 500, {}),
     ("Gaussian, d = 50", "ata_smc", 500, {"cross_fit": True}),
 )
-_SONAR = (("Sonar", "ans_smc", 1000, {}), ("Sonar", "ans_smc", 1000, {"cross_fit": True}))
+_SONAR = (
+    ("Sonar", "ans_smc", 1000, {}),
+    ("Sonar", "ans_smc", 1000, {"cross_fit": True}),
+    ("Sonar", "ans_smc", 900, {"cross_fit": True, "n_steps": 40}),
+)
 
 
 @functools.cache

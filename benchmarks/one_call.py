@@ -12,7 +12,7 @@ from benchmarks.runs import FIRST_SEED
 from tests.support.one_call_models import AWKWARD, BENCHMARKS, solve
 from tests.support.random_models import random_model
 
-_FIRST_MODEL = 30_001  # the settings were chosen on those below 200
+_FIRST_MODEL = 40_001  # the settings were chosen on those below 2,000
 _CLOSE = 0.2  # in log Z
 
 

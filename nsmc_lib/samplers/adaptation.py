@@ -5,6 +5,9 @@ one particle's direction, to that very particle. That share is the particle's *l
 then depends on its start, and misses invariance by about as much. The error fades as the chain
 forgets the start. So a level biases log Z by about the leverage, times the correlation between the
 chains' starts and ends. For a fit of k numbers in general, we take the leverage to be 2 k / (d m).
+
+If each half is moved by a fit to the other, a particle sways its own move only by way of two fits
+and several moves. In trials, a level's bias was then about (leverage x correlation^2)^2 / 2.
 """
 
 from typing import Any
@@ -48,17 +51,21 @@ class AdaptiveRun(Run):
             ends, ancestors = self._by_halves(particles, weights, starts, target, cut)
         else:
             ends, ancestors = super().descendants(particles, weights, starts, target, move)
-        per_coordinate = 2 * self._n_fitted(move) / self.space.ndim
-        if per_coordinate and not (cut and _can_halve(particles.x, weights, cut, per_coordinate)):
-            # A waste-free chain's s states, spread as by a random walk, count as root s particles.
-            m = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
-            memory = _correlation(particles.x, ancestors, ends.x)
+        if not (per_coordinate := 2 * self._n_fitted(move) / self.space.ndim):
+            return ends, ancestors
+        # A waste-free chain's s states, spread as by a random walk, count as root s particles.
+        m = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
+        memory, m = _correlation(particles.x, ancestors, ends.x), m / 2 if cut else m
+        if cut and _can_halve(particles.x, weights, cut, per_coordinate):
+            bias = (min(per_coordinate, self.space.ndim) / m * memory**2) ** 2 / 2
+        else:
             if self.has_own_hastings_ratio:
                 # A fitted density may be too thin where no chain starts, which no correlation
                 # shows. In trials on normal models, that took d times as many steps to fade.
                 rate = (self.n_accepted - accepted_before) / (starts.size * move.n_steps)
                 memory = max(memory, (1 - rate) ** (move.n_steps / self.space.ndim))
-            self.fitting_biases[len(self.moves)] = per_coordinate / (m / 2 if cut else m) * memory
+            bias = per_coordinate / m * memory
+        self.fitting_biases[len(self.moves)] = bias
         return ends, ancestors
 
     def _by_halves(

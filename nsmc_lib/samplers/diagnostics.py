@@ -150,10 +150,9 @@ class Diagnostics:
         if isinstance(self.record, Insertions):
             return f"{cause} Use more particles or more steps."
         return (
-            f"{cause} Report {fixed} on this run's "
-            "schedule, which does not inherit the bias, or use more particles. With "
-            "cross_fit=True, which fits each of two halves to the other, "
-            "each half needs only more distinct survivors than there are parameters."
+            f"{cause} Report {fixed} on this run's schedule, which does not inherit the bias, or "
+            "use more particles and more steps. With cross_fit=True, which fits each of two halves "
+            "to the other, fewer will do."
         )
 
     def _died_out(self) -> str | None:

@@ -23,7 +23,8 @@ from nsmc_lib.samplers.targets import Constraint
 
 ALPHA = math.exp(-1)  # the share that survives a level, as in the paper
 # Numbers of chains: so many, and more for each parameter. The usual is for a run with no budget.
-SCOUTS, REHEARSAL, FEWEST, USUAL, MOST = (10, 2), (40, 1), (50, 2), (500, 6), (1000, 5)
+SCOUTS, FEWEST, USUAL, MOST = (10, 2), (50, 2), (500, 6), (1000, 5)
+REHEARSAL = 40, 1  # only when a checkpoint of format 1 is resumed
 SHRINKAGE = 0.85  # of the chains, at most, in one level. A costly level needs them most.
 CHAIN_COST = 8  # a guess at a chain's calls at one level, until a level has shown it
 USUAL_LEVELS = 12  # a guess too
@@ -74,17 +75,18 @@ class Pilot(Run):
         doubts = (NOT_SCOUTED,) * self._was_cut_short + (_LAGGING,) * lags
         targets, moves = tuple(self.targets[:n_levels]), tuple(self.moves[:n_levels])
         parts = ScheduleParts(targets, moves, "stratified")
-        costs = np.array([1, *map(self._rehearsed, levels, targets)])
+        costs = np.array([1, *map(self._cost, levels, targets)])
         return Schedule(parts, None, Forecast(costs, variances, doubts))
 
-    def _rehearsed(self, level: Level, target: Any) -> float:
-        """The calls of one chain. The trials don't show that, since the move was fitted to their
-        starts. So some of their ends are moved again.
-        """
-        n, before, move = self._size(REHEARSAL), self.n_evaluations, level.move
-        starts = self.rng.choice(level.ends.n, n)
-        self.descendants(level.ends, np.ones(level.ends.n), starts, target, move)
-        return max((self.n_evaluations - before) / n, FREE_STEP * move.n_steps)
+    def _cost(self, level: Level, target: Any) -> float:
+        """The calls of one chain. Format 1 measured that by moving some of the chains again."""
+        cost, move = level.cost, level.move
+        if self.checkpoint_format == 1:
+            n, before = self._size(REHEARSAL), self.n_evaluations
+            starts = self.rng.choice(level.ends.n, n)
+            self.descendants(level.ends, np.ones(level.ends.n), starts, target, move)
+            cost = (self.n_evaluations - before) / n
+        return max(cost, FREE_STEP * move.n_steps)
 
     def _climb(self) -> Result:
         self.targets, self.moves, self._levels = [], [], list[Level]()
@@ -116,9 +118,9 @@ class Pilot(Run):
         else:
             move = self.kernel.fit(self, particles, weights, target)
             starts = self.rng.choice(weights.size, self.n, p=weights / weights.sum())
-            self._levels.append(
-                Level(move, self.descendants(particles, weights, starts, target, move)[0])
-            )
+            before = self.n_evaluations
+            ends, _ = self.descendants(particles, weights, starts, target, move)
+            self._levels.append(Level(move, ends, (self.n_evaluations - before) / self.n))
         return self._levels[-1].move
 
     def resample_and_move(

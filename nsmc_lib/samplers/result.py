@@ -202,7 +202,7 @@ class Result(Posterior):
     _periods: Periods = field(default_factory=dict, kw_only=True)
     _diagnostics: Diagnostics = field(default=UNRECORDED, kw_only=True)
 
-    _FORMAT = "Result", 1
+    _FORMAT = "Result", 2  # 2 adds the class DrawThenWalk
 
     def __post_init__(self) -> None:
         if not self.names:

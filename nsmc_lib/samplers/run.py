@@ -75,6 +75,7 @@ class Run:
         self.vectorized = getattr(model, "vectorized", True)
         self.given_steps = n_steps and self.n_steps
         self.tuner: Any = None  # what a self-tuning kernel has learnt in this run
+        self.checkpoint_format: int | None = None  # whose release's tuning this run must repeat
         self._model, self._own_space = model, self.space
         self._n_chains: list[int] = []
         self._kept: list[tuple] | None = [] if checks.flag("history", history) else None

@@ -9,12 +9,15 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+from nsmc_lib.calls.checkpoint import header_of
 from nsmc_lib.calls.counter import NOT_KEPT, SamplerCalls
 from nsmc_lib.calls.workers import Workers
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.system import Progress, interruptible, one_thread
 
-FORMAT = 1  # of a sampler's checkpoint
+# Of a sampler's checkpoint. A resumed run must ask for the same points, so a change to the tuning
+# needs a new format. In 1, `SelfTuning` had no walk for strays, and the pilot rehearsed each level.
+FORMAT = 2
 _PATIENCE = 3.0  # seconds, before progress is shown unasked
 Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # in the samplers' order
 
@@ -40,7 +43,9 @@ def supervised(
             stack.enter_context(interruptible(NOT_KEPT))
         if is_asked or line.is_shown:
             pool = Workers(space, run.vectorized, workers, whole_if_alone=True)
-            call |= {"sampler format": FORMAT, "seed": run.mark[0], "n_particles": run.n}
+            run.checkpoint_format = 1 if header_of(path).get("sampler format") == 1 else FORMAT
+            call |= {"sampler format": run.checkpoint_format}
+            call |= {"seed": run.mark[0], "n_particles": run.n}
             call |= {"list of names": space.names, "resampling": run.resampling}
             call |= {"waste_free": run.waste_free}
             calls = stack.enter_context(SamplerCalls.opened(pool, line, path, call))

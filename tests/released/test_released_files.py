@@ -95,9 +95,9 @@ def test_a_samplers_checkpoint_resumes_and_loses_no_call(name, tmp_path):
     (tmp_path / "saved").write_bytes(SAMPLER_RUNS[name.replace("checkpoint", "saved")])
     model, sampler = cases.model_of("peak", (calls := []).append), name.rpartition("/")[2]
     run = cases.sampler_runs(model, checkpoint=tmp_path / "run")[sampler]()
-    if sampler == "one call":  # whose tuning may part ways on another processor
-        return assert_right(run)
     assert sum(calls) < run.n_evaluations - 700 + 120  # some are repeated to recognise the model
+    if sampler == "one call":  # whose later tuning may part ways on another processor
+        return assert_right(run)
     assert run.log_evidence == pytest.approx(nsmc.Result.load(tmp_path / "saved").log_evidence)
 
 

@@ -82,6 +82,16 @@ def test_halves_that_are_too_small_for_a_covariance_are_warned_of():
     assert is_warned(nsmc.ans_smc(MODEL, 80, seed=1, epsilon=0.3, cross_fit=True))
 
 
+@pytest.mark.slow
+def test_halves_with_too_few_steps_are_biased_and_warned_of():
+    model, truth = normal_model(50, 0.1)
+    options = {"n_steps": 20, "epsilon": 0.3, "cross_fit": True}
+    runs = replicate(lambda rng: nsmc.ans_smc(model, 600, seed=rng, **options), 10)
+    with pytest.raises(Rejected):
+        assert_mean([run.log_evidence for run in runs], truth)
+    assert all(map(is_warned, runs))
+
+
 def test_an_independence_proposal_of_ones_own_is_warned_of_and_the_halves_are_not():
     def fit(x, weights):
         return {"mean": weights @ x, "root": covariance(x, weights)["root"] / 0.6}

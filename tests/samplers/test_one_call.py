@@ -17,13 +17,14 @@ from known_answers import (
     assert_mean,
     assert_unbiased,
     gaussian,
+    replicate,
 )
 from scipy import stats
 
 import nsmc_lib as nsmc
-from nsmc_lib.compiled import stream_from, workspace
+from nsmc_lib.compiled import Particles, stream_from, workspace
 from nsmc_lib.samplers import Constraint, Run, sizes
-from nsmc_lib.samplers.kernels.tuned_steps import FlatToppedDraw
+from nsmc_lib.samplers.kernels.tuned_steps import Differences, DrawThenWalk, FlatToppedDraw
 from nsmc_lib.samplers.ns_smc import follow_levels
 from nsmc_lib.samplers.result import Forecast, Schedule, ScheduleParts
 
@@ -76,6 +77,40 @@ def test_the_kernel_is_invariant_on_a_compiled_model(case):
 )
 def test_the_kernel_passes_its_check(make):
     assert nsmc.check_kernel(make()[0], nsmc.SelfTuning(), seed=1).passed
+
+
+def test_strays_walk_about_a_mode_that_the_fit_missed_and_stay_uniform():
+    def in_a_square(x):
+        return np.where((abs(x) < 1).all(axis=1) | (abs(x - 30) < 1).all(axis=1), 0.0, -np.inf)
+
+    rng, n = np.random.default_rng(0), 20_000
+    box = nsmc.Prior(
+        lambda rng, n: rng.uniform(-50, 50, (n, 2)),
+        lambda x: np.where(abs(x).max(axis=1) < 50, 0, -np.inf),
+    )
+    run = Run(nsmc.Model(in_a_square, box, vectorized=True), n, rng)
+    fitted = rng.normal(0, 0.3, (2, 300))  # too narrow, so the first square has strays too
+    draw = FlatToppedDraw.fit(fitted, fitted, 0)
+    x = rng.uniform(-1, 1, (2, n)) + 30 * (is_far := np.arange(n) % 2 == 0)
+    starts, target = Particles(x, np.zeros(n), np.zeros(n)), Constraint(-1.0, np.inf)
+    plain, walked = (
+        run.moved(starts, step, target) for step in (draw, DrawThenWalk(draw, Differences(fitted)))
+    )
+    assert (plain.x == x)[0, is_far].mean() > 0.99 and (walked.x == x)[0, is_far].mean() < 0.2
+    assert_mean((walked.x - 30 * (walked.x > 2)).T ** 2, 1 / 3, 0.005)
+
+
+@pytest.mark.slow
+def test_a_narrow_second_mode_is_kept():
+    def log_likelihood(x):
+        wide, narrow = (
+            stats.norm(*each).logpdf(x).sum(axis=1) for each in ((-1.5, 1), (2.5, 0.55))
+        )
+        return np.logaddexp(wide, narrow)
+
+    model = nsmc.Model(log_likelihood, stats.uniform([-20] * 7, 40), vectorized=True)
+    found = replicate(lambda rng: nsmc.ns_smc(model, seed=rng).log_evidence, 10)
+    assert_mean(found, math.log(2 / 40**7), 0.05)
 
 
 def test_a_flat_topped_draw_has_the_density_that_it_claims():

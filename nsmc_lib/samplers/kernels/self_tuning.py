@@ -12,6 +12,7 @@ import numpy as np
 
 from nsmc_lib.compiled import Particles, join
 from nsmc_lib.samplers.kernels.tuned_fits import Fits, rank_correlation
+from nsmc_lib.samplers.kernels.tuned_steps import DrawThenWalk
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
@@ -78,6 +79,7 @@ class Level(NamedTuple):
 
     move: Move
     ends: Particles
+    cost: float = 0.0  # the calls of one chain
     travel: float = 1.0  # the sum of its steps' jumps, where an independent draw would jump 1
     lags: bool = False  # whether it has too few steps to keep up with a strong drift
 
@@ -119,13 +121,15 @@ class Tuner:
         cycle = self._cycle(tried)
         jump = float(np.mean([jumps.get(kind, 0) for kind in cycle]))
         fewest = int(np.clip(LEAST_TRAVEL / (jump + 1e-9), 2, MOST_STEPS))
+        calls, n_states = self._run.n_evaluations, len(self._states)
         needed = self._steps_to_forget(cycle, fewest)
+        step_cost = (self._run.n_evaluations - calls) / (len(self._states) - n_states) / n
         n_steps = self._run.given_steps or min(needed, MOST_STEPS)
         fitted = self._fits.to_both([join(self._kept(h)) for h in (0, 1)], DRAW in cycle)
-        frozen = {kind: self._scaled(fitted[kind], kind) for kind in cycle}
+        frozen = {kind: self._scaled(fitted, kind) for kind in cycle}
         move = Move(tuple(frozen[kind] for kind in cycle), n_steps)
         lags = self._is_outrun and needed > 2 * n_steps
-        return Level(move, join(self._states[-1]), n_steps * jump, lags)
+        return Level(move, join(self._states[-1]), n_steps * step_cost, n_steps * jump, lags)
 
     @property
     def _is_outrun(self) -> bool:
@@ -184,14 +188,16 @@ class Tuner:
 
     def _step(self, kind: int) -> Particles:
         pairs = zip(self._states[-1], self._steps, strict=True)
-        moved = [
-            self._run.moved(x, self._scaled(own[kind], kind), self._target) for x, own in pairs
-        ]
+        moved = [self._run.moved(x, self._scaled(own, kind), self._target) for x, own in pairs]
         self._states.append(moved)
         return join(moved)
 
-    def _scaled(self, step: Any, kind: int) -> Any:
-        return step if kind == DRAW else replace(step, scale=float(self._scales[kind]))
+    def _scaled(self, steps: tuple, kind: int) -> Any:
+        if kind != DRAW:
+            return replace(steps[kind], scale=float(self._scales[kind]))
+        if self._run.checkpoint_format == 1:
+            return steps[DRAW]
+        return DrawThenWalk(steps[DRAW], self._scaled(steps, DIFFERENCES))
 
     def _kept(self, half: int) -> list[Particles]:
         spaced = self._states[:: -max(len(self._states) // STATES_KEPT, 1)]

@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import linalg, special
 
-from nsmc_lib.compiled import Stream, Workspace
+from nsmc_lib.compiled import Particles, Stream, Workspace, workspace
+from nsmc_lib.model import Density
 from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS
 from nsmc_lib.samplers.kernels.independence import MixtureDraw
+from nsmc_lib.samplers.metropolis import advance
 from nsmc_lib.samplers.targets import Target
 
 POWERS = np.array([1.0, 2, 4, 8, 16])  # 2 is a normal, and 16 is nearly uniform on an ellipsoid
@@ -18,6 +20,7 @@ TAILS = (
 )
 LEAPS = 0.1  # the share of the differences that are taken whole, which leads from mode to mode
 SPREAD = 4  # the others vary in length by up to this factor, since a funnel has no one width
+STRAY_STEPS = 4  # after each draw. Twice as many kept no more modes.
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,10 @@ class FlatToppedDraw:
         return (1 - TAILS) * self.mixture.shares[:-1] / self.mixture.shares[:-1].sum()
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce(self.log_parts(x))
+
+    def log_parts(self, x: np.ndarray) -> np.ndarray:
+        """Each cluster's term of the density, and last the tails'."""
         (tails, _, squares), d = self.mixture.explain(x), len(x)
         log_volumes = np.log(np.einsum("kjj->kj", self.mixture.roots[:-1]) * self.radius).sum(
             axis=1
@@ -119,7 +126,7 @@ class FlatToppedDraw:
         log_volumes += d / 2 * math.log(math.pi) + math.lgamma(1 + d / self.power)
         log_heights = np.log(self._shares) - log_volumes + math.lgamma(1 + d / 2)
         falls = np.fmin(squares[:-1] / self.radius**2, 1e30) ** (self.power / 2)
-        return np.logaddexp.reduce([*(log_heights[:, None] - falls), math.log(TAILS) + tails])
+        return np.vstack([log_heights[:, None] - falls, math.log(TAILS) + tails])
 
     def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
         mixture, y, (d, n) = self.mixture, work.candidates.x, x.shape
@@ -132,3 +139,49 @@ class FlatToppedDraw:
         for k in range(self._shares.size):
             y[:, parts == k] = mixture.means[k, :, None] + mixture.roots[k] @ z[:, parts == k]
         work.log_ratio[:] = self.log_density(x) - self.log_density(y)
+
+
+@dataclass(frozen=True)
+class DrawThenWalk:
+    """An independent draw, and then a walk for the *strays*: the particles in no cluster.
+
+    Draws seldom free a stray, so a small mode that the fit missed would die out unseen. The walk
+    rejects any step into a cluster, which keeps it invariant and spares the other particles' calls.
+    """
+
+    draw: FlatToppedDraw
+    walk: Differences
+    _in_scores = True
+
+    @property
+    def n_fitted(self) -> float:
+        return self.draw.n_fitted
+
+    def is_stray(self, x: np.ndarray) -> np.ndarray:
+        return self.draw.log_parts(x).argmax(axis=0) == self.draw.mixture.shares.size - 1
+
+    def advance(
+        self,
+        density: Density,
+        target: Target,
+        particles: Particles,
+        n_steps: int,
+        work: Workspace,
+        rng: Stream,
+    ) -> tuple[int, int]:
+        spent, accepted = advance(self.draw, density, target, particles, n_steps, work, rng)
+        if (places := self.is_stray(particles.x).nonzero()[0]).size:
+            strays, work = particles.take(places), workspace(len(particles.x), places.size)
+            spent += advance(_AmongStrays(self), density, target, strays, STRAY_STEPS, work, rng)[0]
+            for whole, part in zip(particles, strays, strict=True):
+                whole[..., places] = part
+        return spent, accepted
+
+
+@dataclass(frozen=True)
+class _AmongStrays:
+    of: DrawThenWalk
+
+    def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
+        self.of.walk.propose(x, work, target, rng)
+        work.log_ratio[:] = np.where(self.of.is_stray(work.candidates.x), 0, -np.inf)
