@@ -26,11 +26,11 @@ def _settings(method: str, d: int) -> list[dict[str, Any]]:
     """A peer's first are its defaults, or those that its docs advise."""
     if method == "dynesty":
         other = [{"sample": "unif", "bootstrap": 0}] if d <= 10 else []
-        return [{}, *other, *([{"sample": "rwalk"}] if d > 20 else [])]
+        walks = [{"sample": "rwalk"}, {"sample": "rwalk", "walks": 5 * d}] if d > 20 else []
+        return [{}, *other, *walks]
     if method == "blackjax":
-        rows = [(1000, 100, max(2 * d, 5)), (1000, 100, d), (1000, 500, 2 * d)][
-            : 3 if d < 30 else 2
-        ]
+        third = (1000, 500, 2 * d) if d < 30 else (1000, 500, 4 * d)
+        rows = [(1000, 100, max(2 * d, 5)), (1000, 100, d), third]
         return [dict(zip(("n", "replaced", "steps"), row, strict=True)) for row in rows]
     return [{}]
 

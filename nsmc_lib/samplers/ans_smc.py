@@ -57,7 +57,7 @@ def ans_smc(
         few, particles stay near their ancestors, and log Z is biased and noisy.
     kernel : optional
         The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis`,
-        `Transition` or `Independence`.
+        `Transition`, `Independence` or `SelfTuning`, which also chooses `n_steps`.
     resampling : {"multinomial", "stratified"}
         Stratified resampling adds less noise, but makes the error bar approximate.
     waste_free : bool

@@ -178,9 +178,10 @@ class Diagnostics:
             return None
         return (
             f"The moves are stuck at {is_stuck.sum()} of {is_stuck.size} levels, from level "
-            f"{is_stuck.argmax() + 1}: most particles never moved there, and as few as "
-            f"{self.acceptance_rates[is_stuck].min():.2%} of steps were accepted. log Z may be "
-            "far off. Try kernel=SelfTuning(), or more steps."
+            f"{is_stuck.argmax() + 1}: most particles never moved there, with "
+            f"{self.acceptance_rates[is_stuck].min():.2%} of steps accepted at worst. log Z may be "
+            "far off. Use more steps or a larger budget. In place of a plain walk, use "
+            "kernel=SelfTuning()."
         )
 
     def _few_families(self, error: float) -> str | None:

@@ -59,8 +59,8 @@ def nested_sampling(
         MCMC steps in a move: by default twice the number of parameters, and at least 10. With too
         few, particles stay near their ancestors, and log Z is biased and noisy.
     kernel : optional
-        The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis` or
-        `Transition`.
+        The MCMC move: `RandomWalk()` by default, or a `CoordinateWalk`, `Metropolis`,
+        `Transition` or `SelfTuning`, which also chooses `n_steps`.
     weighting : {"NS", "NS*"}
         The prior mass after t iterations is taken to be exp(-t / N), or ((N - 1) / N) ** t. A seed
         gives the same path under both.

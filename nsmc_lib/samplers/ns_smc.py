@@ -44,7 +44,8 @@ def ns_smc(
     With no `schedule`, it needs no tuning. A small pilot chooses the levels, the moves and the
     particles at each, and looks far past the bulk of the posterior for a spike. All that is then
     frozen for the run that gives the estimate. It suits up to about a hundred parameters. A
-    narrow mode that lies off to one side can be missed, with no warning.
+    narrow mode can be missed, with no warning, unless it sits on the very top of a broad one. A
+    larger `budget` makes that less likely.
 
     Parameters
     ----------
@@ -86,12 +87,12 @@ def ns_smc(
         each run, a pilot too, a file of its own.
     budget : int, optional
         About how many likelihood calls to make, the pilot's included. The sizes are fixed
-        beforehand, so the run spends 0.7 to 1.1 times this, or up to 1.2 in a funnel. Too small a
+        beforehand, so the run spends 0.7 to 1.1 times this, or from 0.6 in a funnel. Too small a
         budget is refused, with a figure to try. It needs no `schedule`, or one that `ns_smc` made.
     target_error : float, optional
         The standard error to aim at in log Z: 0.1 if there is no `budget`, `schedule` or
         `n_particles`. Halving it takes four times the calls. Given a budget too, the cheaper
-        applies.
+        applies. If the run meets a region that the pilot missed, its error is larger.
 
     Returns
     -------

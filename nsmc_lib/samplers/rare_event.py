@@ -34,7 +34,8 @@ OUTSIDE = -3000.0  # log L at a score of 1 below the edge. At any other, it is w
 RAREST = -700  # the log of the least probability that a float can hold
 # The search for another route makes this many draws, or that share of a budget, from the prior with
 # its variance raised by this over d. That puts a typical draw six standard deviations further out.
-SEARCH_DRAWS, SEARCH_SHARE, REACH = 10_000, 0.05, 36
+SEARCH_DRAWS, SEARCH_SHARE, REACH = 40_000, 0.05, 36
+FORMAT_1_DRAWS = 10_000  # when such a checkpoint is resumed
 # Its estimate is unbiased, so it is this many times the truth at most once in as many searches.
 SURPRISE = 30
 MINOR = 0.1  # of the probability. Less than that may lie beyond the run's draws by chance.
@@ -59,14 +60,15 @@ def rare_event(
 
     This is `ns_smc` in one call, with levels on the score. They follow the score upward, so they
     can miss a route to the event along which it stays low until the last. Draws from a widened
-    prior then look for one, and the run fails if they find it.
+    prior then look for one, and the run fails if they find it. With ten inputs or more, they can
+    overlook it. So if a system can fail in several ways, give each its own call. The sum of those
+    probabilities is an upper bound, and is close unless two ways often fail together.
 
     Parameters
     ----------
     score : callable
         Takes one point, an array of shape (d,), and returns a number that rises toward the event.
-        For a failure `g(x) < 0`, give `-g(x)` and `above=0`. Its units don't matter. But if it is
-        the largest of several margins, first divide each by its standard deviation.
+        For a failure `g(x) < 0`, give `-g(x)` and `above=0`. Its units don't matter.
     prior : dict, list, SciPy distribution, Prior or UnitCube
         The law of x, as for `Model`.
     above : float
@@ -123,10 +125,9 @@ def rare_event(
         with supervised(
             pilot, (workers, progress, checkpoint), kernel, sampler="rare_event", **call
         ) as hand_over:
-            schedule, n_search = (
-                pilot.schedule_for_a_run(),
-                int(min(SEARCH_DRAWS, SEARCH_SHARE * calls)),
-            )
+            schedule = pilot.schedule_for_a_run()
+            most = FORMAT_1_DRAWS if pilot.checkpoint_format == 1 else SEARCH_DRAWS
+            n_search = int(min(most, SEARCH_SHARE * calls))
             n_particles = sizes.allocated(schedule, calls, error, pilot.n_evaluations + n_search)
             with replay(
                 model, schedule, Constraint, n_particles, pilot.rng, *[None] * 4, False
@@ -212,10 +213,10 @@ def _other_route(run: Run, result: Result, n: int) -> tuple[str, ...]:
     run.n_evaluations += int(matters.sum())
     x, terms = x[:, matters], np.exp(log_terms[matters])
     terms *= space.log_likelihood(x) == 0
-    lower = terms.sum() * (1 - 3 * np.linalg.norm(terms / max(terms.sum(), 1e-300)))
     points, error = space.to_parameters(x.T), result.log_evidence_error
     unseen = terms * _is_outlying(points, result.samples[result.weights > 0])
-    if terms.sum() < SURPRISE and not (lower > 1 + 3 * error or unseen.sum() > max(error, MINOR)):
+    is_higher = terms.sum() > min(SURPRISE, 1 + 3 * math.hypot(error, *terms))  # by three errors
+    if not (is_higher or unseen.sum() > max(error, MINOR)):
         return ()
     point = points[(unseen if unseen.any() else terms).argmax()]
     return (
