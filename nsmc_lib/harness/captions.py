@@ -17,8 +17,9 @@ ALT_TEXTS = {
     "figure_3": _DENSITIES.format(""),
     "figure_4": _BOXES.format(_STRATIFIED),
     "figure_5": _DENSITIES.format(_STRATIFIED),
-    "figure_6": "The mean and standard deviation of Z and of log Z under the two weight choices, "
-    "as the spike narrows. The NS weights overestimate Z, and the NS* weights underestimate log Z.",
+    "figure_6": "Four panels show the mean and standard deviation of Z and of log Z under the two "
+    "weight choices, as the spike narrows. The NS weights overestimate Z, and the NS* weights "
+    "underestimate log Z.",
     "figure_7": "The median and quantile bands of Z under the two weight choices, as the spike "
     "narrows. The median stays near the truth under the NS weights, and falls under those of NS*.",
     "figure_error": "Box plots of each method's error in log Z on three factor models, at the "

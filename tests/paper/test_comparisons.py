@@ -48,6 +48,29 @@ def test_the_rule_finds_each_methods_best_setting_and_spends_the_budget(study, m
     assert set(tuned["method"]) == set(best) and calls.max() / calls.min() < 1.01
 
 
+def test_the_one_change_is_run_alone_and_keeps_the_contests_rows(study, monkeypatch):
+    def toy(rng, method, walk_scale, **others):
+        assert (method, walk_scale) == ("ATA-SMC", 1.0)
+        return {"log_evidence": 0.0, "evals": 1.0, "proposals": 1.0}
+
+    def tuned_lines(folder):
+        lines = (folder / "contest_runs.csv").read_text().splitlines()
+        return [line for line in lines if not line.startswith(contest.ONE_CHANGE)]
+
+    monkeypatch.setattr(contest, "contest_run", toy)
+    runs = contest.one_change(study, [1, 2])
+    saved = pd.read_csv(study.output_dir / "contest_runs.csv").query("stage == @contest.ONE_CHANGE")
+    assert len(saved) == len(runs) == 4 and (saved["log_evidence"] == 0).all()
+    assert tuned_lines(study.output_dir) == tuned_lines(FIGURES)
+
+
+def test_the_one_change_draws_the_committed_runs(study, monkeypatch):
+    monkeypatch.setitem(contest._SCALE, "quick", (1.0, 0, 2))
+    old = committed("contest_runs").query("stage == @contest.ONE_CHANGE and factors == 1")
+    new = contest.one_change(study, [1])
+    np.testing.assert_allclose(new["log_evidence"], old["log_evidence"][:2], rtol=0, atol=0.005)
+
+
 def test_a_fixed_schedule_is_charged_for_its_pilot():
     def evals(method, **settings):
         return contest_run(np.random.default_rng(1), method, 1, 400, 1.0, 5, **settings)["evals"]
@@ -99,6 +122,10 @@ def test_the_intervals_cover_known_ratios_of_mean_squared_errors(study, monkeypa
     truth = ratios["method"].map(spreads) ** 2
     covered = truth.between(ratios["low"], ratios["high"])
     assert covered.mean() > 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
+    rebased = mse.against_small_pilot(ratios)
+    rebased_truth = (rebased["method"].map(spreads | {mse.FULL_PILOT: 1}) / 0.7) ** 2
+    covered = rebased_truth.between(rebased["low"], rebased["high"])
+    assert covered.mean() > 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
     assert set(mse.outcomes(ratios)) == {mse.HIGHER}
     assert set(mse.outcomes(ratios[truth > 1])) == {mse.LOWER}
     assert mse.outcomes(ratios[truth == 1]).mode()[0] == mse.TIED
@@ -112,7 +139,19 @@ def test_our_runs_agree_with_the_authors_saved_ones_and_shifted_runs_do_not():
     assert (bias.against_the_authors(references, runs)["Difference / SE"] > 3.5).sum() >= 9
 
 
+def test_the_ratios_to_the_small_pilot_follow_from_the_committed_moments():
+    moments = committed("mse_moments").replace({mse.BASE: mse.FULL_PILOT})
+    moments = moments.set_index(["method", "n_particles"])
+    errors = ((moments["mean"] - Z) ** 2 + moments["sd"] ** 2).unstack()
+    found = mse.against_small_pilot(committed("mse_ratios"))
+    found = found.pivot(index="method", columns="n_particles", values="ratio")
+    np.testing.assert_allclose(found, errors.loc[found.index] / errors.loc[mse.SMALL_PILOT], 0.01)
+
+
 def test_the_readme_quotes_the_committed_ratios():
-    table = mse.ratio_table(committed("mse_ratios"), "multinomial", ["ANS-SMC", "ANS-SMC at 2N"])
+    ratios = committed("mse_ratios")
+    at_equal_n = mse.ratio_table(ratios, "multinomial").loc["ANS-SMC"]
+    at_equal_calls = mse.small_pilot_table(ratios).loc["ANS-SMC at 2N"]
     readme = (FIGURES.parent / "README.md").read_text(encoding="utf-8")
-    assert [" | ".join(cells[:3]) in readme for cells in table.to_numpy()] == [True, True]
+    for cells in (at_equal_n, at_equal_calls):
+        assert " | ".join(cells.iloc[:3]) in readme

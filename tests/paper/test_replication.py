@@ -3,6 +3,7 @@
 import io
 import math
 import re
+from types import SimpleNamespace
 from urllib.parse import unquote
 
 import numpy as np
@@ -197,6 +198,15 @@ def test_the_bootstrap_tells_a_safe_mark_from_a_toss_up():
 
 
 FIGURES = ROOT / "figures"
+
+
+def test_the_caption_explains_a_bold_mark_on_a_mean_that_is_far_too_low():
+    study = SimpleNamespace(save_table=lambda *_, caption, **marks: caption)
+    table = pd.read_csv(FIGURES / "table_2.csv")
+    note = "ATA-SMC is bold at N = 100 although its mean is only 11% of the truth."
+    assert note in spike_results.save_table(study, "table_2", table, 0.3921, "multinomial")
+    nested = table[~table["method"].isin(spike_results.TEMPERED)]
+    assert "although" not in spike_results.save_table(study, "table_2", nested, 0.3921, "")
 
 
 def test_the_committed_verdicts_follow_from_the_committed_tables():

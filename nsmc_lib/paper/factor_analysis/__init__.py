@@ -9,7 +9,7 @@ The rest is ours. Each study has a file for one replicate, and a file that runs 
 
     reference, bias       The true evidences, and each method's error
     adaptation, causes    What biases the adaptive methods
-    contest_run, contest  Every method tuned by one rule
+    contest_run, contest  Tempering with a shorter walk, and a contest that released notebooks use
     user_table/           Reads a table of the reader's own, in place of the exchange rates
 """
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from nsmc_lib.harness.study import Study
 from nsmc_lib.harness.style import METHOD_COLOURS, TRUTH
 from nsmc_lib.harness.summaries import by_method
+from nsmc_lib.paper.factor_analysis.plots import MEDIAN_LOOK
 from nsmc_lib.paper.factor_analysis.reference import bias_experiments, reference_experiments
 from nsmc_lib.paper.factor_analysis.results import METHODS, REFERENCE, by_model, model_name
 from nsmc_lib.paper.published import saved_runs
@@ -18,6 +19,9 @@ from nsmc_lib.samplers import normalise
 
 _NAMES = {"reference_ns_smc": "pooled NS-SMC", "reference_importance": "importance sampling"}
 _SWEPT = (*METHODS, "TA-SMC")
+# A marker and a line style each, so that the curves can be told apart without colour.
+_CURVES = {"ATA-SMC": "v--", "ANS-SMC": "s--", "NS-SMC": "o-", "NS": "^:", "TA-SMC": "D-."}
+_MARKERS = {"markersize": 5.5, "markeredgecolor": TRUTH, "markeredgewidth": 0.5}
 
 
 def compute(study: Study, factors: list[int]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -89,8 +93,9 @@ def plot_errors(errors: pd.DataFrame) -> Figure:
     fig, axes = plt.subplots(1, n_models, figsize=(8, 3.6), sharey=True, squeeze=False)
     for ax, (factors, rows) in zip(axes[0], errors.groupby("factors"), strict=True):
         look = {"palette": METHOD_COLOURS, "saturation": 1, "fliersize": 2, "linewidth": 0.8}
+        look["medianprops"] = MEDIAN_LOOK
         sns.boxplot(rows, x="method", y="error", hue="method", order=METHODS, ax=ax, **look)
-        ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1)
+        ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1, zorder=0.9)  # behind the boxes
         ax.set(title=model_name(factors), xlabel="", ylabel="Error in log Z")
         plt.setp(ax.get_xticklabels(), rotation=40, ha="right", rotation_mode="anchor")
     return fig
@@ -139,12 +144,13 @@ def plot_biases(biases: pd.DataFrame) -> Figure:
         panel = biases[biases[held] == base]
         for method in _SWEPT:
             rows = panel[panel["method"] == method]
-            look = {"fmt": "o-", "markersize": 4, "color": METHOD_COLOURS[method], "label": method}
-            ax.errorbar(rows[varied], rows["bias"], 2 * rows["se"], **look)
-        ax.axhline(0, color=TRUTH, linestyle="--", linewidth=1)
+            look = {"fmt": _CURVES[method], "color": METHOD_COLOURS[method], "label": method}
+            ax.errorbar(rows[varied], rows["bias"], 2 * rows["se"], **look, **_MARKERS)
+        ax.axhline(0, color=TRUTH, linewidth=0.7, zorder=1)
         ax.set(xscale="log", xlabel=label, title=title.format(base))
         ax.set_xticks(ticks := panel[varied].unique(), map(str, ticks))
         ax.set_xticks([], minor=True)
     axes[0].set_ylabel("Mean error in log Z, with 2 SE")
-    fig.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    handles = axes[0].get_legend_handles_labels()
+    fig.legend(*handles, loc="outside upper center", ncols=5, handlelength=4)
     return fig

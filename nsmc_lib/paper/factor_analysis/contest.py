@@ -3,6 +3,10 @@
 The rule starts from the paper's settings and takes one setting at a time. It tries each value, with
 the N that spends the budget, and keeps the one with the lowest error over the three models. The
 chosen settings are then judged on fresh runs.
+
+The notebooks no longer show this contest: several winners lie on the edge of their grids, so it
+can't rank the methods. The module, figures/contest_*.csv and figure_contest stay because released
+notebooks use them. Section 6.2 now needs only `one_change` and the scores.
 """
 
 import math
@@ -26,6 +30,7 @@ METHODS = ("TA-SMC", *PAPER_METHODS, "ANS-SMC, halves", "ATA-SMC, halves")
 CALLS_A_FACTOR = 700_000  # what NS-SMC and its pilot cost at the paper's settings
 TUNED, ONE_CHANGE = "tuned", "one change"
 _SCALE = {"paper": (1.0, 20, 100), "quick": (0.3, 2, 2)}  # share of the budget, trials, final runs
+_COLUMNS = ["stage", "method", "factors", "n_particles", "log_evidence", "evals"]
 _CALIBRATION = 500  # particles: calls are nearly proportional to N, so a small run gives the rate
 
 
@@ -44,6 +49,38 @@ def _choices(method: str) -> dict[str, list[float]]:
     return choices
 
 
+def _run(
+    study: Study, settings: dict[str, Any], sizes: pd.Series, repeats: int, stage: str
+) -> pd.DataFrame:
+    """A row for each run. `sizes` gives N for each number of factors."""
+    each = [{"factors": k, "n_particles": round(n), "stage": stage} for k, n in sizes.items()]
+    jobs = [(contest_run, repeats, settings | own) for own in each]
+    frames = study.repeat_many(jobs, spot_checked=stage in (TUNED, ONE_CHANGE))
+    rows = (
+        frame.assign(method=settings["method"], **own)
+        for frame, own in zip(frames, each, strict=True)
+    )
+    return pd.concat(rows, ignore_index=True)
+
+
+def _shorter_walk(study: Study, factors: list[int]) -> pd.DataFrame:
+    share, _, repeats = _SCALE[study.scale]
+    settings = {"method": "ATA-SMC", "walk_scale": 1.0, "steps_a_factor": 10}
+    papers_size = pd.Series(share * TEMPERED_MULTIPLE * PAPER_PARTICLES, factors)
+    return _run(study, settings, papers_size, repeats, ONE_CHANGE)
+
+
+def one_change(study: Study, factors: list[int]) -> pd.DataFrame:
+    """Run ATA-SMC at the paper's settings, but with a walk of scale 1.0.
+
+    The runs replace their own rows of `contest_runs`. Its other rows are saved as they were.
+    """
+    runs, old = _shorter_walk(study, factors)[_COLUMNS], study.paper_table("contest_runs")
+    others = [] if old is None else [old[old["stage"] != ONE_CHANGE]]
+    study.save_csv("contest_runs", pd.concat([*others, runs]))
+    return runs
+
+
 def compute(
     study: Study, references: pd.DataFrame, factors: list[int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -52,14 +89,7 @@ def compute(
     budgets = pd.Series({k: share * CALLS_A_FACTOR * k for k in factors})
 
     def run(settings: dict[str, Any], sizes: pd.Series, repeats: int, stage: str) -> pd.DataFrame:
-        each = [{"factors": k, "n_particles": round(n), "stage": stage} for k, n in sizes.items()]
-        jobs = [(contest_run, repeats, settings | own) for own in each]
-        frames = study.repeat_many(jobs, spot_checked=stage in (TUNED, ONE_CHANGE))
-        rows = (
-            frame.assign(method=settings["method"], **own)
-            for frame, own in zip(frames, each, strict=True)
-        )
-        return errors_against(references, pd.concat(rows, ignore_index=True))
+        return errors_against(references, _run(study, settings, sizes, repeats, stage))
 
     def sizes_to_spend(runs: pd.DataFrame) -> pd.Series:
         return budgets / (runs["evals"] / runs["n_particles"]).groupby(runs["factors"]).mean()
@@ -82,16 +112,13 @@ def compute(
             best = min(trials, key=lambda each: each["rmse"])
         rows += [t["settings"] | {"rmse": t["rmse"], "chosen": t is best} for t in trials]
         finals.append(run(best["settings"], best["sizes"], n_final, TUNED))
-    shorter_walk = {"method": "ATA-SMC", "walk_scale": 1.0, "steps_a_factor": 10}
-    papers_size = pd.Series(share * TEMPERED_MULTIPLE * PAPER_PARTICLES, factors)
-    finals.append(run(shorter_walk, papers_size, n_final, ONE_CHANGE))
-    columns = ["stage", "method", "factors", "n_particles", "log_evidence", "evals"]
+    finals.append(_shorter_walk(study, factors))
     study.save_csv("contest_tuning", tuning := pd.DataFrame(rows))
     runs = pd.concat(finals, ignore_index=True)
-    costs = runs.groupby(columns[:3], sort=False)[["evals", "proposals"]].mean()
+    costs = runs.groupby(_COLUMNS[:3], sort=False)[["evals", "proposals"]].mean()
     study.save_csv("contest_proposals", costs)
-    study.save_csv("contest_runs", runs[columns])
-    return tuning, runs[columns]
+    study.save_csv("contest_runs", runs[_COLUMNS])
+    return tuning, runs[_COLUMNS]
 
 
 def settings_table(tuning: pd.DataFrame) -> pd.DataFrame:

@@ -12,8 +12,8 @@ from nsmc_lib.paper.factor_analysis.experiments import GRID
 from nsmc_lib.paper.factor_analysis.results import GOLD, METHODS, POOLED, REFERENCE, model_name
 
 _GOLD_LABEL = "Gold standard"
-_GROUP_WIDTH = 0.84
-_REFERENCE_LOOK: dict = {"linestyle": "", "marker": "D", "ms": 4, "color": TRUTH, "mfc": "white"}
+_GOLD_LOOK: dict = {"color": TRUTH, "linestyle": "--", "linewidth": 1}
+MEDIAN_LOOK: dict = {"color": "white", "linewidth": 1.8, "solid_capstyle": "butt"}
 
 
 def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
@@ -23,20 +23,17 @@ def plot_probabilities(probabilities: pd.DataFrame) -> Figure:
     for ax, (factors, rows) in zip(axes.flat, models, strict=True):
         if factors == 1 and len(models) > 1:  # some 48 orders of magnitude below the others
             # Boxes of the logarithm: whiskers worked out on the linear scale would say little here.
-            places = _boxes(ax, rows.assign(probability=np.log10(rows["probability"])))
+            _boxes(ax, rows.assign(probability=np.log10(rows["probability"])))
             ax.locator_params(axis="y", integer=True, nbins=6)
             ax.yaxis.set_major_formatter("$10^{{{x:g}}}$")
             ax.set_ylabel("Model probability (log scale)")
         else:
-            places = _boxes(ax, rows)
+            _boxes(ax, rows)
             ax.set(ylim=(-0.03, 1.03), ylabel="Model probability")
-        ax.set_xticks(places, METHODS, rotation=40, ha="right", rotation_mode="anchor")
-        ax.set(xlim=(-0.5, 0.5), title=model_name(factors))
-        ax.grid(False, axis="x")
+        ax.set_title(model_name(factors))
 
-    gold = Line2D([], [], color=TRUTH, linewidth=1.2, label=_GOLD_LABEL)
-    reference = Line2D([], [], **_REFERENCE_LOOK, label="Reference")
-    fig.legend(handles=[gold, reference], loc="outside upper center", ncols=2)
+    gold = Line2D([], [], **_GOLD_LOOK, label=_GOLD_LABEL)
+    fig.legend(handles=[gold], loc="outside upper center")
     return fig
 
 
@@ -58,28 +55,28 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
     return fig
 
 
-def _boxes(ax: Axes, one_model: pd.DataFrame) -> list[float]:
-    """Returns where the boxes stand."""
+def _boxes(ax: Axes, one_model: pd.DataFrame) -> None:
+    """The gold standard runs behind the boxes, and the reference has a column of its own."""
     values = dict(iter(one_model.groupby("method")["probability"]))
-    slot = _GROUP_WIDTH / len(METHODS)
-    left = -_GROUP_WIDTH / 2
-    places = [left + (k + 0.5) * slot for k in range(len(METHODS))]
-    for place, method in zip(places, METHODS, strict=True):
+    for place, method in enumerate(METHODS):
         colour = METHOD_COLOURS[method]
         ax.boxplot(
             values[method],
             positions=[place],
-            widths=0.75 * slot,
+            widths=0.62,
             patch_artist=True,
             manage_ticks=False,
             boxprops={"facecolor": colour, "linewidth": 0.7},
             whiskerprops={"linewidth": 0.7},
             capprops={"linewidth": 0.7},
-            medianprops={"color": "black", "linewidth": 1.2},
+            medianprops=MEDIAN_LOOK,
             flierprops={"markersize": 2.5, "markerfacecolor": colour, "markeredgecolor": "none"},
         )
-    span = left - 0.03, left + _GROUP_WIDTH + 0.03
-    ax.hlines(values[GOLD], *span, TRUTH, "solid", linewidth=1.2, zorder=3)
-    for value in values.get(REFERENCE, []):  # at the ends, where the gold standard can't hide it
-        ax.plot(span, [value, value], **_REFERENCE_LOOK, zorder=4)
-    return places
+    for value in values[GOLD]:
+        ax.axhline(value, **_GOLD_LOOK, zorder=1)
+    for value in values.get(REFERENCE, []):
+        ax.plot(len(METHODS), value, "D", color=TRUTH, markersize=5)
+    labels = [*METHODS, "Reference"] if REFERENCE in values else METHODS
+    ax.set_xticks(range(len(labels)), labels, rotation=40, ha="right", rotation_mode="anchor")
+    ax.set_xlim(-0.7, len(labels) - 0.3)
+    ax.grid(False, axis="x")

@@ -19,7 +19,8 @@ from nsmc_lib.paper.spike_and_slab.model import SpikeAndSlab
 from nsmc_lib.paper.spike_and_slab.results import METHODS, TEMPERED
 
 BASE = "NS-SMC"
-AT_EQUAL_CALLS = ("NS* at 2N", "ANS-SMC at 2N", "NS-SMC, small pilot")
+SMALL_PILOT, FULL_PILOT = "NS-SMC, small pilot", "NS-SMC, full pilot"
+AT_EQUAL_CALLS = ("NS* at 2N", "ANS-SMC at 2N", SMALL_PILOT)
 LOWER, HIGHER, TIED = "NS-SMC is lower", "NS-SMC is higher", "too close to call"
 _SCHEMES = ("multinomial", "stratified")
 _PAPER_STEPS = 10
@@ -101,6 +102,32 @@ def outcomes(ratios: pd.DataFrame) -> pd.Series:
     limits = ratios.groupby(["resampling", "n_particles"])[["low", "high"]].min()
     outcome = np.select([limits["low"] > 1, limits["high"] < 1], [LOWER, HIGHER], TIED)
     return pd.Series(outcome, limits.index)
+
+
+def against_small_pilot(ratios: pd.DataFrame) -> pd.DataFrame:
+    """The ratios at equal calls, with the MSE of the small pilot as their denominator.
+
+    Each is a quotient of two saved ratios, whose errors we add in quadrature on the log scale. That
+    counts the error of their shared denominator, which cancels, so the interval is too wide. Only
+    the full pilot's interval is the bootstrap's own.
+    """
+    parts = []
+    for _, rows in ratios[ratios["method"].isin(AT_EQUAL_CALLS)].groupby("n_particles"):
+        small = rows[rows["method"] == SMALL_PILOT]
+        full = small.assign(method=FULL_PILOT, ratio=1.0, low=1.0, high=1.0, cost=1.0)
+        rivals, base = pd.concat([rows.drop(small.index), full]), small.iloc[0]
+        ratio = rivals["ratio"] / base["ratio"]
+        down = np.hypot(np.log(rivals["ratio"] / rivals["low"]), np.log(base.high / base.ratio))
+        up = np.hypot(np.log(rivals["high"] / rivals["ratio"]), np.log(base.ratio / base.low))
+        limits = {"low": ratio * np.exp(-down), "high": ratio * np.exp(up)}
+        parts.append(rivals.assign(ratio=ratio, cost=rivals["cost"] / base.cost, **limits))
+    return pd.concat(parts, ignore_index=True).drop(columns="repeats")
+
+
+def small_pilot_table(ratios: pd.DataFrame) -> pd.DataFrame:
+    """`ratio_table` for `against_small_pilot`, without the costs, which are equal."""
+    table = ratio_table(against_small_pilot(ratios), "multinomial", [*AT_EQUAL_CALLS, FULL_PILOT])
+    return table.iloc[:, :-1].rename_axis("Its MSE / that of NS-SMC with a small pilot")
 
 
 def ratio_table(

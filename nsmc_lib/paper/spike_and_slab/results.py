@@ -100,10 +100,18 @@ def save_table(study: Study, name: str, table: pd.DataFrame, truth: float, resam
         for r, n in zip(sizes["repeats"], sizes["n_particles"], strict=True)
     )
     caption = (
-        f"Spike and slab with {resampling} resampling: mean estimate of Z = {truth:.4f}, its "
-        f"standard error, and mean likelihood evaluations, over {repeats}. Red: a t-test rejects "
-        f"the true Z at level {FAMILY_LEVEL}/{len(table)}. Bold: the lowest mean squared error "
-        "for that sampler and N."
+        f"Spike and slab with {resampling} resampling. The true Z is {truth:.4f}. The table gives "
+        "the mean of our estimates, its standard error, and the mean likelihood evaluations, over "
+        f"{repeats}. Red: a t-test rejects the true Z at level {FAMILY_LEVEL}/{len(table)}. Bold: "
+        "the lowest mean squared error in these runs, for that sampler and N."
     )
+    far_too_low = table[table["lowest_mse"] & (table["mean"] < truth / 2)]
+    for cell in far_too_low.to_dict("records"):
+        caption += (
+            f" {cell['method']} is bold at N = {cell['n_particles']:,} although its mean is only "
+            f"{cell['mean'] / truth:.0%} of the truth."
+        )
+    if len(far_too_low):
+        caption += " Runs that are steadily too low can score better than runs that scatter widely."
     shown, red, bold = layout(table)
     return study.save_table(name, table, shown, caption=caption, red=red, bold=bold)
