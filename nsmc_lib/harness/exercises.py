@@ -1,5 +1,6 @@
 """Feedback on a reader's answer to an exercise."""
 
+import traceback
 from collections.abc import Callable
 from numbers import Number
 from typing import Any
@@ -19,12 +20,15 @@ def check_answer(
     """Say whether `is_right(answer)`. Several truth values must all be true.
 
     An answer of the wrong form gets a reason. Give the `shape` of an answer that is an array, if
-    `is_right` would broadcast another shape.
+    `is_right` would broadcast another shape. A `hint` of several lines comes after the reason, so
+    that it does not bury an error.
     """
     if answer is None:
         print("No answer yet: put yours in place of None, and run this cell again.")
     elif (reason := _objection(answer, is_right, shape)) is None:
         print("✓ That is right.")
+    elif reason and "\n" in hint:
+        print(f"✗ Not yet. {reason}\n{hint}")
     else:
         print(f"✗ Not yet. {hint}".strip() + f"\n{reason}".rstrip())
 
@@ -42,13 +46,23 @@ def _objection(
     except Exception as error:
         if not is_data:  # the reader's own code may have raised it
             message = str(error).partition("\n")[0]
-            return f"{yours}, and checking it raised {type(error).__name__}: {message}"
+            place = _line_that_raised(answer, error) or f"{yours}, and checking it"
+            return f"{place} raised {type(error).__name__}: {message}"
         if isinstance(error, NameError):  # an earlier cell has not been run
             raise
         return f"{yours}, which is not the form that the question asks for."
     if shape is None and np.ndim(holds) and isinstance(answer, _SEQUENCES) and _takes_one(is_right):
         return f"{yours}, but should be one number."
     return None if np.size(holds) and np.all(holds) else ""
+
+
+def _line_that_raised(answer: Any, error: Exception) -> str | None:
+    """The last line that ran in the cell or file that defines the reader's function."""
+    source = getattr(getattr(answer, "__code__", None), "co_filename", None)
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if frame.filename == source:
+            return f"Line {frame.lineno}" + (f", `{frame.line}`," if frame.line else "")
+    return None
 
 
 def _takes_one(is_right: Callable[[Any], Any]) -> bool:
