@@ -136,7 +136,7 @@ def test_a_lesson_and_the_teaching_page_give_its_reading_time(label):
 
 
 def test_the_core_is_short_enough_to_set():
-    assert sum(n_words(cells(label)) for label in LESSONS[:5]) < 10_500
+    assert sum(n_words(cells(label)) for label in LESSONS[:5]) < 9_500
 
 
 SLIPS = {
@@ -180,6 +180,17 @@ def test_the_check_of_a_readers_loop_tells_a_slip_from_a_right_one(slip, lesson_
     assert old in right
     exec(re.sub("my_loop = None.*", right.replace(old, new), work.source), dict(lesson_4))
     assert ("✓" in capsys.readouterr().out) == (slip == "none")
+
+
+@pytest.mark.slow
+def test_a_loop_that_raises_gets_its_error_and_line_before_the_hints(lesson_4, capsys):
+    work = next(cell.source for cell in cells("04") if "my_loop =" in cell.source)
+    broken = "def my_loop(rng, model, schedule, n, n_steps):\n    return move(rng, *[None] * 6)"
+    source = re.sub("my_loop = None.*", broken, work)
+    line = source[: source.index("return move(")].count("\n") + 1
+    exec(compile(source, "<the reader's cell>", "exec"), dict(lesson_4))
+    first = capsys.readouterr().out.splitlines()[0]
+    assert first.startswith(f"✗ Not yet. Line {line} raised AttributeError")
 
 
 @pytest.mark.slow
