@@ -33,6 +33,7 @@ class AdaptiveRun(Run):
     ) -> None:
         super().__init__(*settings, kernel=checked(kernel), history=history)
         self.kernel, self._cross_fit = kernel or RandomWalk(), checks.flag("cross_fit", cross_fit)
+        self.part_fitted = "schedule" if self._cross_fit else None
         self.start_full(self.n_steps)
         self.pilot_mark = self.mark
 
@@ -48,7 +49,7 @@ class AdaptiveRun(Run):
             return super().descendants(particles, weights, starts, target, move)
         accepted_before = self.n_accepted
         if cut := self._cross_fit and _middle(weights):
-            ends, ancestors = self._by_halves(particles, weights, starts, target, cut)
+            ends, ancestors = self._by_halves(particles, weights, starts, target, cut, move.n_steps)
         else:
             ends, ancestors = super().descendants(particles, weights, starts, target, move)
         if not (per_coordinate := 2 * self._n_fitted(move) / self.space.ndim):
@@ -75,14 +76,21 @@ class AdaptiveRun(Run):
         starts: np.ndarray,
         target: Target,
         cut: int,
+        n_steps: int,
     ) -> tuple[Particles, np.ndarray]:
-        """Populations are kept in their ancestors' order, so the halves share few relatives."""
+        """Populations are kept in their ancestors' order, so the halves share few relatives.
+
+        A half may take its own number of steps. Its accepted ones are counted as if of `n_steps`.
+        """
         parts, is_first = [], np.arange(weights.size) < cut
-        for own in is_first, ~is_first:
+        for self.part_fitted, own in ("first half", is_first), ("second half", ~is_first):
             if (own_starts := starts[own[starts]]).size:
-                (others,) = (~own).nonzero()
+                (others,), before = (~own).nonzero(), self.n_accepted
                 move = self.kernel.fit(self, particles.take(others), weights[others], target)
+                self.n_accepted = 0  # so that a kernel's trials are left out
                 parts.append(super().descendants(particles, weights, own_starts, target, move))
+                self.n_accepted = before + round(self.n_accepted * n_steps / move.n_steps)
+        self.part_fitted = "schedule"
         ends, ancestors = zip(*parts, strict=True)
         order = np.argsort(all_ancestors := np.concatenate(ancestors), kind="stable")
         return join(list(ends)).take(order), all_ancestors[order]

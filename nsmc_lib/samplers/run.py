@@ -74,7 +74,8 @@ class Run:
         self.on_level: Callable[[int, float], None] = lambda level, log_evidence: None
         self.vectorized = getattr(model, "vectorized", True)
         self.given_steps = n_steps and self.n_steps
-        self.tuner: Any = None  # what a self-tuning kernel has learnt in this run
+        self.part_fitted: str | None = None  # with halves, what the kernel's next fit is for
+        self.tuners: dict[str | None, Any] = {}  # what a self-tuning kernel has learnt, for each
         self.checkpoint_format: int | None = None  # whose release's tuning this run must repeat
         self._model, self._own_space = model, self.space
         self._n_chains: list[int] = []

@@ -16,7 +16,8 @@ from nsmc_lib.samplers.run import Run
 from nsmc_lib.system import Progress, interruptible, one_thread
 
 # Of a sampler's checkpoint. A resumed run must ask for the same points, so a change to the tuning
-# needs a new format. In 1, `SelfTuning` had no walk for strays, and the pilot rehearsed each level.
+# needs a new format. In 1, `SelfTuning` had no walk for strays and one tuner for both halves, the
+# pilot rehearsed each level, and `rare_event` searched with fewer draws.
 FORMAT = 2
 _PATIENCE = 3.0  # seconds, before progress is shown unasked
 Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # in the samplers' order

@@ -92,6 +92,19 @@ def test_halves_with_too_few_steps_are_biased_and_warned_of():
     assert all(map(is_warned, runs))
 
 
+@pytest.mark.slow
+def test_halves_remove_the_bias_of_the_self_tuning_kernel():
+    options = {"kernel": nsmc.SelfTuning(), "epsilon": 0.3}
+    plain, halved = (
+        replicate(lambda rng, c=c: nsmc.ans_smc(MODEL, 400, seed=rng, cross_fit=c, **options), 20)
+        for c in (False, True)
+    )
+    with pytest.raises(Rejected):
+        assert_mean([run.log_evidence for run in plain], LOG_Z)
+    assert_mean([run.log_evidence for run in halved], LOG_Z, max_se=0.15)
+    assert not any("stuck" in str(run) for run in halved)
+
+
 def test_an_independence_proposal_of_ones_own_is_warned_of_and_the_halves_are_not():
     def fit(x, weights):
         return {"mean": weights @ x, "root": covariance(x, weights)["root"] / 0.6}

@@ -105,6 +105,7 @@ def make_jobs(
         own = {name: value for name, value in overrides.items() if name in declared}
         # A pool takes seconds to start, which a short notebook does not win back.
         heavy = path.stem in HEAVY and (scale == "paper" or bool(own))
+        heavy |= bool(own.get("reference"))
         alone = names - {REPORT} == {path.stem}
         after = names - {REPORT} if path.stem == REPORT else names & {*REUSES.get(path.stem, ())}
         jobs.append(NotebookRun(path, own, workers if heavy or alone else 1, after))

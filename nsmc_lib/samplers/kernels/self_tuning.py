@@ -67,11 +67,15 @@ class SelfTuning:
     _in_scores = True
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        tuner = run.tuner = run.tuner or Tuner(run)
+        # A tuner remembers its chains, so one that served both halves would mix them up.
+        part = None if run.checkpoint_format == 1 else run.part_fitted
+        tuner = run.tuners[part] = run.tuners.get(part) or Tuner(run)
         n = TRIAL_CHAINS[0] + TRIAL_CHAINS[1] * run.space.ndim
         if np.isnan(particles.log_likelihood[0]):  # a fixed run, which lends no particles
             particles, weights = tuner.own_particles(target, 2 * n)
-        return tuner.tune(particles, weights, target, max(n, run.n // 4)).move
+        if part != "schedule":  # whose move no particle of this run makes
+            n = max(n, run.n // 4)
+        return tuner.tune(particles, weights, target, n).move
 
 
 class Level(NamedTuple):
