@@ -4,6 +4,7 @@ from nsmc_lib.harness import locations
 from nsmc_lib.harness.captions import ALT_TEXTS
 from nsmc_lib.harness.exercises import check_answer
 from nsmc_lib.harness.page import Page
+from nsmc_lib.harness.sliders import show_sliders
 from nsmc_lib.harness.study import Study
 from nsmc_lib.harness.style import METHOD_COLOURS, TRUTH
 from nsmc_lib.harness.summaries import against_truth, by_method, convergence_rate, rmse, verdict

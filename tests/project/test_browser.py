@@ -1,15 +1,25 @@
-"""The book as a real Chromium shows it. BUILT_BOOK may name the book, and CHROMIUM the browser."""
+"""The book, and the sliders in JupyterLab, as a real Chromium shows them.
+
+BUILT_BOOK may name the book, and CHROMIUM the browser.
+"""
 
 import functools
+import json
 import os
 import re
+import secrets
 import shutil
+import subprocess
+import sys
 import threading
+import time
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
+import nbformat
 import pytest
+from places import ROOT
 from playwright.sync_api import expect, sync_playwright
 
 pytestmark = pytest.mark.slow
@@ -28,7 +38,7 @@ PREPARE = """async () => {
   style.textContent = "* { transition: none !important; scroll-behavior: auto !important }";
   if (window.MathJax?.startup) await MathJax.startup.promise;
   else style.textContent += ".math { display: none !important }";
-  document.querySelectorAll("article details").forEach((solution) => (solution.open = true));
+  document.querySelectorAll("article details").forEach((fold) => (fold.open = true));
 }"""
 
 # What sticks out of the window, or out of a box that clips it and does not scroll.
@@ -284,7 +294,7 @@ def test_a_long_table_shows_all_its_rows_on_a_laptop_and_counts_the_rest_on_a_ph
 
 def test_a_tap_or_a_key_enlarges_a_picture(page, sources):
     visit(page, page_with_most(sources, r"<img[^>]*/[0-9a-f]{64}\.png"), PHONE)
-    pictures, large = page.locator("article img"), page.locator("dialog.enlarged img")
+    pictures, large = page.locator("article img:not(.sliders *)"), page.locator(".enlarged img")
     assert page.locator("article button.enlarge > img").count() == pictures.count()
     pictures.first.tap()
     assert large.bounding_box()["width"] > 1.5 * pictures.first.bounding_box()["width"]
@@ -347,3 +357,137 @@ def test_a_search_quotes_the_text_and_not_the_menus(page, word, stem):
     for quote in quotes:
         assert not re.search("System Settings|Contents|Run this notebook", quote), quote
         assert stem in quote.lower(), quote
+
+
+SLIDERS = {"04_ns_smc": ["Stage"], "explorer": ["Spike's width", "Distance", "Level"]}
+FEWER_RUNS = r"\1 [0.01, 0.00001], [0, 0.3], 1"
+CONTEXT = "jupyterapp.shell.currentWidget?.context"
+
+
+def still_picture(page):
+    """The image in the output after that of the sliders."""
+    outputs = page.locator(".cell_output > .text_html, .jp-OutputArea-child")
+    own = outputs.filter(has=page.locator(".sliders").or_(page.get_by_text("a still picture")))
+    return own.locator("xpath=following-sibling::*[1]/descendant-or-self::img")
+
+
+def press_each_slider(page, name):
+    panels = page.locator(".sliders .panels")
+    for label in SLIDERS[name]:
+        slider = page.get_by_role("slider", name=label, exact=True)
+        before = panels.inner_html(), slider.get_attribute("aria-valuetext")
+        there, back = "ArrowLeft", "ArrowRight"
+        if slider.input_value() == "0":
+            there, back = back, there
+        slider.press("Home" if label == "Level" else there)  # the runs may end before its end
+        assert panels.inner_html() != before[0], label
+        assert slider.get_attribute("aria-valuetext") != before[1], label
+        page.keyboard.press("End" if label == "Level" else back)
+        assert panels.inner_html() == before[0], label
+    expect(still_picture(page)).to_be_hidden()
+    assert still_picture(page).count() == 1
+
+
+@pytest.mark.parametrize("window", [PHONE, LAPTOP], ids=["phone", "laptop"])
+@pytest.mark.parametrize("name", SLIDERS)
+def test_keys_and_taps_move_the_sliders_with_no_network(page, name, window):
+    visit(page, f"notebooks/{name}.html", window)
+    page.context.set_offline(True)
+    press_each_slider(page, name)
+
+    panels = page.locator(".sliders .panels > *")
+    panels.last.evaluate("panel => panel.scrollIntoView({ block: 'end' })")
+    slider, before = page.get_by_role("slider").last, panels.last.screenshot()
+    expect(slider).to_be_in_viewport(ratio=1)
+    box = slider.bounding_box()
+    page.touchscreen.tap(box["x"] + 5, box["y"] + box["height"] / 2)
+    expect(slider).to_have_value("0")
+    assert panels.last.screenshot() != before
+
+    first, last = panels.first.bounding_box(), panels.last.bounding_box()
+    assert (last["y"] >= first["y"] + first["height"]) == (window == PHONE)  # stacked
+    assert faults(page) == []
+
+
+def test_the_explorer_shows_the_phase_transition_and_the_spike_that_all_miss(page):
+    def found():
+        texts = page.locator(".sliders svg").all_text_contents()
+        return [float(text.rpartition("= ")[2]) > 0.05 for text in texts]
+
+    visit(page, "notebooks/explorer.html", LAPTOP)
+    expect(page.locator(".sliders svg")).to_have_count(3)
+    assert found() == [True, True, False]
+    page.get_by_role("slider", name="Distance").press("End")
+    assert found() == [False, False, False]
+    page.get_by_role("slider", name="width").press("Home")
+    assert found() == [True, True, True]
+
+
+@pytest.mark.parametrize("name", SLIDERS)
+def test_without_scripts_the_book_shows_a_still_picture(browser, address, name):
+    with browser.new_context(base_url=address, java_script_enabled=False) as context:
+        (page := context.new_page()).goto(f"notebooks/{name}.html")
+        expect(still_picture(page)).to_be_visible()
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    """A JupyterLab that trusts no notebook yet: its folder, and the address of a file in it."""
+    home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
+    (folder := home / "notebooks").mkdir()
+    own = {f"JUPYTER_{name}_DIR": str(home / name) for name in ("CONFIG", "DATA", "RUNTIME")}
+    options = [
+        "--ip=127.0.0.1",
+        "--port=0",
+        "--no-browser",
+        "--allow-root",
+        "--expose-app-in-browser",
+        "--LabApp.news_url=None",
+        "--LabApp.extension_manager=readonly",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    ]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | own | {"JUPYTER_TOKEN": token, "PATH": path}
+    command = [sys.executable, "-m", "jupyterlab", *options]
+    with subprocess.Popen(command, cwd=folder, env=environment) as server:
+        try:
+            about, deadline = home / f"RUNTIME/jpserver-{server.pid}.json", time.time() + 120
+            while not about.with_name(f"{about.stem}-open.html").exists():  # written after it
+                assert server.poll() is None and time.time() < deadline, "JupyterLab did not start"
+                time.sleep(0.1)
+            url = json.loads(about.read_bytes())["url"]
+            yield folder, lambda name: f"{url}lab/tree/{name}?reset&token={token}"
+        finally:
+            server.terminate()
+
+
+@pytest.mark.parametrize("name", SLIDERS)
+def test_jupyterlab_shows_the_picture_untrusted_and_when_run_saved_and_reopened(browser, lab, name):
+    """To save time, the copy ends at its sliders, and makes fewer runs."""
+    folder, address = lab
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+    end = next(i for i, cell in enumerate(notebook.cells) if "show_sliders(" in cell.source)
+    notebook.cells = [cell for cell in notebook.cells[: end + 1] if cell.cell_type == "code"]
+    for cell in notebook.cells:
+        cell.source = re.sub(r"(?m)^(WIDTHS, DISTANCES, TRIES =).*", FEWER_RUNS, cell.source)
+        cell.metadata["jupyter"] = {"source_hidden": True}  # JupyterLab draws only what is in view
+    nbformat.write(notebook, path := folder / f"{name}.ipynb")
+
+    with browser.new_context(viewport={"width": 1280, "height": 1600}) as context:
+        context.set_default_timeout(120_000)
+        (page := context.new_page()).goto(address(path.name))
+        still_picture(page).wait_for()
+        assert still_picture(page).evaluate("image => image.decode().then(() => image.width)") > 300
+        expect(page.locator(".sliders")).to_have_count(0)
+
+        page.wait_for_function(f"{CONTEXT}?.sessionContext.session?.kernel?.status === 'idle'")
+        page.evaluate("jupyterapp.commands.execute('notebook:run-all-cells').then(() => {})")
+        press_each_slider(page, name)
+        before = path.read_bytes()
+        page.evaluate(f"{CONTEXT}.save()")
+        assert path.read_bytes() != before
+        page.evaluate(f"{CONTEXT}.sessionContext.shutdown()")
+        page.close()
+
+        (page := context.new_page()).goto(address(path.name))
+        press_each_slider(page, name)

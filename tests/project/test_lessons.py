@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import warnings
-from types import SimpleNamespace
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -157,7 +156,6 @@ SLIPS = {
 @pytest.fixture(scope="module")
 def lesson_4(tmp_path_factory):
     """The names that notebook 4 has made by the time that it has a schedule."""
-    batch = SimpleNamespace(kernel=SimpleNamespace(get_parent=lambda: {"content": {}}))
     parameters, *rest = (cell.source for cell in cells("04") if cell.cell_type == "code")
     names = {}
     exec(parameters, names)
@@ -165,7 +163,6 @@ def lesson_4(tmp_path_factory):
     plt.switch_backend("agg")
     with mpl.rc_context(), warnings.catch_warnings(action="ignore"):
         for source in itertools.takewhile(lambda _: "schedule" not in names, rest):
-            names["get_ipython"] = lambda: batch
             exec(source, names)
             plt.close("all")
     return names
@@ -197,8 +194,6 @@ def test_a_loop_that_raises_gets_its_error_and_line_before_the_hints(lesson_4, c
 def test_the_slider_can_draw_every_stage(lesson_4):
     titles = []
     for t in range(lesson_4["last"] + 1):
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # no screen to show on
-            lesson_4["draw_stage"](t)
-        titles.append(plt.gcf().axes[0].get_title())
+        titles.append(lesson_4["draw_stage"](t).axes[0].get_title())
         plt.close("all")
     assert ["survive" in title for title in titles] == [True] * 4 + [False]
