@@ -81,7 +81,7 @@ function quoteOnlyTheArticle() {
   const summarise = Search.makeSearchSummary;
   Search.makeSearchSummary = (html, stems, anchor) => {
     const article = new DOMParser().parseFromString(html, "text/html").querySelector("article");
-    article.querySelectorAll(".no-search").forEach((box) => box.remove());
+    article.querySelectorAll(".no-search, details.hide > summary").forEach((box) => box.remove());
     article.querySelectorAll("span.math").forEach((math) => {
       math.textContent = math.textContent.replace(/^\\\((\\displaystyle )?(\{\})?|\\\)$/g, "");
     });
@@ -95,7 +95,7 @@ document.addEventListener("DOMContentLoaded", () => {
   const all = (selector) => document.querySelectorAll(`.bd-article ${selector}`);
   all(".pst-scrollable-table-container").forEach(frameTable);
   all(":is(.cell_input, .output.stream, details) pre").forEach(markIndents);
-  all("img:not(a img)").forEach(offerToEnlarge);
+  all("img:not(a img, .sliders img)").forEach(offerToEnlarge);
   if (typeof Search !== "undefined") quoteOnlyTheArticle();
 });
 

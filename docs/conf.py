@@ -24,6 +24,7 @@ exclude_patterns = [".*", "results", "site"]  # only to save searching them
 
 nb_execution_mode = "off"
 nb_render_markdown_format = "myst"  # the notebooks' tables are Markdown, with mathematics
+nb_code_prompt_show, nb_code_prompt_hide = "Show the code", "Hide the code"
 myst_enable_extensions = ["dollarmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 4

@@ -17,6 +17,25 @@ TITLE = re.compile(r"^# .*$", re.MULTILINE)
 PAGES_WITH_THE_ARCHIVE = ("README", "docs/running")
 MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
 MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
+FOLDED_TAGS = {"parameters", "check"}
+FOLDED_CALL = re.compile(r"^[^#\n]*\b(Study|verdict)\(", re.MULTILINE)
+
+
+def is_folded(cell: dict) -> bool:
+    """Whether a cell sets up, draws or checks. The cell in which a reader works stays open."""
+    tags = set(cell["metadata"].get("tags", []))
+    if cell["cell_type"] != "code" or "exercise" in tags:
+        return False
+    draws = any("image/png" in output.get("data", {}) for output in cell["outputs"])
+    return bool(draws or tags & FOLDED_TAGS or FOLDED_CALL.search("".join(cell["source"])))
+
+
+def fold_code(app: Sphinx, name: str, source: list[str]) -> None:
+    if Path(app.env.doc2path(name)).suffix == ".ipynb":
+        notebook = json.loads(source[0])
+        for cell in filter(is_folded, notebook["cells"]):
+            cell["metadata"]["tags"] = sorted({*cell["metadata"].get("tags", []), "hide-input"})
+        source[0] = json.dumps(notebook)
 
 
 def rename_sections(app: Sphinx, name: str, source: list[str]) -> None:
@@ -104,6 +123,7 @@ def add_archive(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", rename_sections)
     app.connect("source-read", offer_downloads)
+    app.connect("source-read", fold_code)
     for step in (download_what_is_no_page, use_alt_text_of_outputs, mark_row_labels):
         app.connect("doctree-read", step, priority=400)  # before Sphinx collects the files
     app.connect("build-finished", add_archive)

@@ -13,6 +13,7 @@ from bs4 import BeautifulSoup, SoupStrainer
 from places import ROOT
 
 from docs.anchors import SECTION_LINK, section_names
+from nsmc_lib.lesson import show_sliders
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 ARCHIVE = runpy.run_path(str(ROOT / "docs/archive.py"))
@@ -105,6 +106,46 @@ def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles)
     labels = [[cell.text.strip() for cell in table.select("th.row-label")] for table in tables]
     for expected in (["sampler", "N", "method"], ["factors", "method"], ["t"]):
         assert expected in labels
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_page_folds_its_set_up_figures_and_checks_but_no_output(notebook, site, articles):
+    cells = [cell for cell in nbformat.read(notebook, 4).cells if cell.cell_type == "code"]
+    shown = articles[site / f"notebooks/{notebook.stem}.html"].select("div.cell")
+    for cell, box in zip(cells, shown, strict=True):
+        tags = cell.metadata.get("tags", [])
+        fold = box.select_one("details.hide:not([open]):has(.cell_input)")
+        if {"parameters", "check"} & set(tags) or re.match(r"(?s).*= Study\(", cell.source):
+            assert fold and "Show the code" in fold.summary.text, cell.source
+        elif "exercise" in tags:
+            assert not fold, cell.source
+        elif box.select("img") or "Borne out" in box.text:
+            assert fold, cell.source
+        assert not box.select("details.hide .cell_output"), cell.source
+
+
+@pytest.mark.parametrize(
+    ("source", "tags", "expected"),
+    [
+        ("x = 1", [], False),
+        ("x = 1", ["check"], True),
+        ("z = 1\nverdict({})", [], True),
+        ("x = 1  # for verdict(), below", [], False),
+        ("plain_verdict(x)", [], False),
+        ("verdict({})", ["exercise"], False),
+    ],
+)
+def test_which_cells_are_folded(source, tags, expected, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs")
+    is_folded = runpy.run_path(str(ROOT / "docs/pages.py"))["is_folded"]
+    assert is_folded(nbformat.v4.new_code_cell(source, metadata={"tags": tags})) == expected
+
+
+@pytest.mark.parametrize(("start", "message"), [([3], "start"), ([], "start"), ([0], "still")])
+def test_sliders_refuse_a_start_that_they_lack_and_panels_with_no_still(start, message):
+    with pytest.raises(ValueError, match=message):
+        show_sliders(lambda t: ["<svg></svg>"], {"t": range(3)}, start, alt="")
 
 
 def rendered_text(path):
