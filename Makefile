@@ -25,7 +25,7 @@ rebuild: .venv/has-core
 	$(RUN) nsmc_lib rebuild --scale "$(SCALE)" $(OUT) $(ARGS)
 
 reference: .venv/has-core
-	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only open_problems \
+	$(RUN) nsmc_lib rebuild --scale paper --only 06a --only 06b --only 07 \
 		--only replication_report --out figures -p reference true $(ARGS)
 
 # The address that JupyterLab prints leads to the first notebook too, for a reader who pastes it.

@@ -61,11 +61,11 @@ def site(tmp_path_factory):
 
 
 def solutions(cells):
-    """The code of each folded solution, then the check of the work cell before it, if any."""
+    """The code of each folded solution, then the check before it, if any."""
     for before, cell in itertools.pairwise([new_code_cell(), *cells]):
         for folded in FOLDED.findall(cell.source) if cell.cell_type == "markdown" else []:
             parts = PYTHON_BLOCK.findall(folded)
-            if "exercise" in before.metadata.get("tags", []):
+            if "check" in before.metadata.get("tags", []):
                 parts.append(MUST_PASS.format(ast.unparse(ast.parse(before.source).body[-1])))
             yield parts
 

@@ -41,6 +41,8 @@ def refresh(path: Path) -> None:
     for position, cell in enumerate(notebook.cells):
         kept = {key: cell.metadata[key] for key in _CELL_METADATA if cell.metadata.get(key)}
         cell.metadata = nbformat.from_dict(kept)
+        if "check" in kept.get("tags", []):  # collapsed, since its code gives the answer away
+            cell.metadata["jupyter"] = {"source_hidden": True}
         cell.id = f"cell-{position}"
     write_atomically(path, nbformat.writes(notebook) + "\n")
 

@@ -24,7 +24,7 @@ def check_answer(
     that it does not bury an error.
     """
     if answer is None:
-        print("No answer yet: put yours in place of None, and run this cell again.")
+        print("No answer yet: put yours in place of None, run that, and then run this check again.")
     elif (reason := _objection(answer, is_right, shape)) is None:
         print("✓ That is right.")
     elif reason and "\n" in hint:

@@ -47,10 +47,12 @@ def test_a_lesson_has_two_or_three_folded_exercises(label):
         if pencil := SOLUTION.search(lesson[place].source):
             assert "```" not in pencil[1], "a coding exercise needs a work cell: see docs/book.md"
             continue
-        work, solution = lesson[place + 1], SOLUTION.search(lesson[place + 2].source)
-        assert work.metadata.tags == ["exercise"]
-        assert ast.unparse(ast.parse(work.source).body[-1]).startswith("check_answer(")
-        assert work.outputs[-1].text.endswith("run this cell again.\n"), "it gives the answer away"
+        (work, check, folded) = lesson[place + 1 : place + 4]
+        solution = SOLUTION.search(folded.source)
+        assert work.metadata.tags == ["exercise"] and "check_answer" not in work.source
+        assert check.metadata.tags == ["check"] and check.metadata.jupyter.source_hidden
+        assert ast.unparse(ast.parse(check.source).body[-1]).startswith("check_answer(")
+        assert check.outputs[-1].text.endswith("check again.\n"), "it gives the answer away"
         blocks = re.findall(r"```(\w*)\n(.*?)```", solution[1], re.DOTALL)
         assert {language for language, _ in blocks} == {"python"}, "only a python block is run"
         assert "print(" in blocks[-1][1], "a solution prints its result"
@@ -94,7 +96,7 @@ def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
     planted = [folded("assert x == 1"), folded("assert x == 2"), unfolded, new_code_cell("x = 1")]
     work = "from nsmc_lib.report.exercises import *\ny = None\ncheck_answer(y, lambda y: y == 3)"
     for answer in (3, 4):
-        planted += [new_code_cell(work, metadata={"tags": ["exercise"]}), folded(f"y = {answer}")]
+        planted += [new_code_cell(work, metadata={"tags": ["check"]}), folded(f"y = {answer}")]
     nbformat.write(new_notebook(cells=planted), tmp_path / "planted.ipynb")
     shutil.copy(ROOT / "conftest.py", tmp_path)
     command = [sys.executable, "-m", "pytest", "--nbval-lax", "--nbval-current-env", "--color=no"]
@@ -153,6 +155,13 @@ SLIPS = {
 }
 
 
+def loop_exercise():
+    """The reader's cell with its check, and the solution."""
+    sources = [cell.source for cell in cells("04")]
+    work, check, folded, *_ = itertools.dropwhile(lambda each: "my_loop =" not in each, sources)
+    return f"{work}\n{check}", folded
+
+
 @pytest.fixture(scope="module")
 def lesson_4(tmp_path_factory):
     """The names that notebook 4 has made by the time that it has a schedule."""
@@ -171,17 +180,17 @@ def lesson_4(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.parametrize("slip", SLIPS)
 def test_the_check_of_a_readers_loop_tells_a_slip_from_a_right_one(slip, lesson_4, capsys):
-    work, folded = next(p for p in itertools.pairwise(cells("04")) if "my_loop =" in p[0].source)
-    right = re.search(r"```python\n(.*?)\n\n\n", folded.source, re.DOTALL)[1]
+    work, folded = loop_exercise()
+    right = re.search(r"```python\n(.*?)\n\n\n", folded, re.DOTALL)[1]
     old, new = SLIPS[slip]
     assert old in right
-    exec(re.sub("my_loop = None.*", right.replace(old, new), work.source), dict(lesson_4))
+    exec(re.sub("my_loop = None.*", right.replace(old, new), work), dict(lesson_4))
     assert ("✓" in capsys.readouterr().out) == (slip == "none")
 
 
 @pytest.mark.slow
 def test_a_loop_that_raises_gets_its_error_and_line_before_the_hints(lesson_4, capsys):
-    work = next(cell.source for cell in cells("04") if "my_loop =" in cell.source)
+    work, _ = loop_exercise()
     broken = "def my_loop(rng, model, schedule, n, n_steps):\n    return move(rng, *[None] * 6)"
     source = re.sub("my_loop = None.*", broken, work)
     line = source[: source.index("return move(")].count("\n") + 1
