@@ -1,4 +1,4 @@
-"""Runs the examples of other-tools.md. `make recipes` installs what they need."""
+"""Runs the examples for other tools in your-model.md. `make recipes` installs what they need."""
 
 import contextlib
 import io
@@ -14,7 +14,8 @@ import nsmc_lib as nsmc
 from nsmc_lib.evidence.start.rows import read_start
 from nsmc_lib.model import space_of
 
-PAGE = Path(__file__).with_name("other-tools.md").read_text(encoding="utf-8")
+WHOLE_PAGE = Path(__file__).with_name("your-model.md").read_text(encoding="utf-8")
+_, PAGE = WHOLE_PAGE.split("\n## Coming from other tools\n")
 STAN_CSV = """\
 # stan_version_major = 2
 # model = line_model

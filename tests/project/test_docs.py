@@ -19,20 +19,21 @@ from docs import api_page
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ELSEWHERE = {
     "samplers.md",  # test_custom_kernels.py
-    "other-tools.md",  # `make recipes`, since it needs other packages
+    "which-method.md",  # it has a test file of its own
 }
 NOT_STAND_ALONE = {
-    "book.md",  # the cells of an exercise
-    "store-and-cluster.md",  # needs a SLURM cluster
+    "contributing.md",  # the cells of an exercise
+    "running.md",  # needs a SLURM cluster
 }
 LINE, Y = np.vander(np.arange(4), 2), [0.9, 3.1, 5.2, 6.8]
 EXACT = {
     "checkpoints.md": -8 / 17 - math.log(17) / 2,
     "your-model.md": stats.multivariate_normal(cov=25 * LINE @ LINE.T + np.eye(4) / 25).logpdf(Y),
-    "one-call.md": -8 / 17 - math.log(17) / 2,
     "priors.md": math.log(special.i0(20)),
 }
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
+# `make recipes` runs the end of this page, since it needs other packages.
+PAGES["your-model.md"], RECIPES = PAGES["your-model.md"].split("\n## Coming from other tools\n")
 NAMES = {name for name, text in PAGES.items() if BLOCK.search(text)} | EXACT.keys()
 
 
@@ -53,6 +54,13 @@ def test_a_pages_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
         result = names["result"]
         assert f"the exact log Z is {EXACT[page]:.3f}" in PAGES[page]
         assert abs(result.log_evidence - EXACT[page]) < 4.5 * result.log_evidence_error < 0.2
+    if page == "your-model.md":
+        nested, event, probability = names["run"], names["event"], stats.norm.sf(5)
+        assert abs(nested.log_evidence - EXACT[page]) < 4.5 * nested.log_evidence_error < 0.6
+        assert f"the exact probability is {probability:.2e}" in PAGES[page]
+        assert abs(event.probability - probability) < 4.5 * event.probability_error < probability
+        statuses = [names[name].status for name in ("run", "event", "cheap", "better")]
+        assert statuses == ["ok", "ok", "unchecked", "ok"]
 
 
 def test_each_example_of_a_kernel_prints_and_each_estimate_is_beside_its_exact_value(capsys):
@@ -68,8 +76,8 @@ def test_each_example_of_a_kernel_prints_and_each_estimate_is_beside_its_exact_v
 
 
 def test_each_example_for_another_tool_prints():
-    """The first only makes the data. `make recipes` checks what the others print."""
-    _, *examples = BLOCK.findall(PAGES["other-tools.md"])
+    """The first only sets up the model. `make recipes` checks what the others print."""
+    _, *examples = BLOCK.findall(RECIPES)
     assert examples and all(re.search(r"^print\(", code, re.MULTILINE) for code in examples)
 
 

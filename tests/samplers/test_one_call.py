@@ -162,7 +162,7 @@ def test_a_model_that_defeats_a_plain_walk_needs_no_setting(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted(HARD.keys() - {"unequal modes"})
-)  # which docs/limits.md has
+)  # a run can lose a narrow mode: see docs/limits.md
 def test_a_hard_model_is_right(name):
     assert_right(*models.solve(HARD[name], seed=1, target_error=0.15))
 

@@ -1,4 +1,4 @@
-"""Read a table of numbers as people save it. The rules are in docs/data-files.md."""
+"""Read a table of numbers as people save it. The rules are in docs/priors.md."""
 
 import os
 from dataclasses import dataclass
