@@ -1,4 +1,5 @@
-# docs/rebuilding.md describes the targets. Paths stay relative, so the folder may have spaces.
+# docs/running.md and docs/contributing.md describe the targets.
+# Paths stay relative, so the folder may have spaces.
 PYTHON ?= python3
 SCALE ?= quick
 ARGS ?=

@@ -1,4 +1,11 @@
-"""Draw docs/images/three_samplers.gif from real runs: `python docs/animate.py`."""
+"""Draw docs/images/three_samplers.gif from real runs: `python docs/animate.py`.
+
+It shows one seeded run of each sampler, with the same moves, and ends on the median of 100 more.
+The clock is likelihood calls. The pilot of NS-SMC, which is neither shown nor counted, climbs to
+0.75 of the known peak, as in Section 6.1. NS gets as many calls as NS-SMC, and tempering keeps an
+ESS of 0.99 N. The spike is far narrower than the paper's, since in two dimensions tempering would
+hit a wide one by chance.
+"""
 
 import io
 from pathlib import Path

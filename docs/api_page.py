@@ -43,7 +43,8 @@ OPENING = """<!-- Made from the docstrings by `make api`. Edit those, and not th
 
 These names, all in `nsmc_lib`, are public: a program that uses them keeps working in later
 releases. So are `nsmc_lib.__version__`, the [`nsmc` command and the notebooks'
-parameters](rebuilding.md), and [whatever a released notebook imports](notebook-helpers.md).
+parameters](running.md#the-command), and [whatever a released notebook
+imports](teaching.md#the-notebooks-helpers).
 `help(name)` gives the same text as this page."""
 
 

@@ -1,10 +1,13 @@
-"""The zip file of the project that the book carries."""
+"""The zip files that the book carries: the project, and a handout without solutions."""
 
 import subprocess
 import zipfile
 from pathlib import Path
 
-NAME = "nsmc-lib"
+from nsmc_lib.harness.rebuild.export import without_solutions
+
+NAME, HANDOUT = "nsmc-lib", "nsmc-handout"
+NOT_FOR_STUDENTS = ("tests/", "benchmarks/", ".ci/", ".github/", "conftest.py")
 # For a copy without git, such as the unpacked archive. A test holds it to the tracked files.
 PATTERNS = """
     .ci/run .github/workflows/*.yml .gitignore CITATION.cff LICENSE Makefile README.md conftest.py
@@ -32,9 +35,21 @@ def project_files(root: Path) -> list[str]:
     return sorted(path.relative_to(root).as_posix() for path in paths if path.is_file())
 
 
+def _new_zip(path: Path) -> zipfile.ZipFile:
+    return zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False)
+
+
 def write_archive(root: Path, folder: Path) -> None:
-    with zipfile.ZipFile(
-        folder / f"{NAME}.zip", "w", zipfile.ZIP_DEFLATED, strict_timestamps=False
-    ) as archive:
+    with _new_zip(folder / f"{NAME}.zip") as archive:
         for name in project_files(root):
             archive.write(root / name, f"{NAME}/{name}")
+
+
+def write_handout(root: Path, folder: Path) -> None:
+    """It has the library too, so that `make lab` is all that a student needs."""
+    with _new_zip(folder / f"{HANDOUT}.zip") as archive:
+        for name in project_files(root):
+            if name.endswith(".ipynb") and name.startswith("notebooks/"):
+                archive.writestr(f"{HANDOUT}/{name}", without_solutions((root / name).read_bytes()))
+            elif not name.startswith(NOT_FOR_STUDENTS):
+                archive.write(root / name, f"{HANDOUT}/{name}")

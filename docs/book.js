@@ -51,6 +51,12 @@ function markIndents(pre) {
   pre.innerHTML = (pre.innerHTML.match(/[^\n]*\n|[^\n]+/g) ?? []).map(mark).join("");
 }
 
+function dismiss(dialog) {
+  dialog.onclose = null;
+  dialog.close();
+  dialog.remove();
+}
+
 function enlarge(picture, click) {
   const copy = element("img", { src: picture.src, alt: picture.alt });
   const shape = picture.naturalWidth / picture.naturalHeight;
@@ -58,7 +64,10 @@ function enlarge(picture, click) {
   const dialog = element("dialog", { className: "enlarged", ariaLabel: "Enlarged picture" });
   dialog.append(copy, element("button", { className: "btn btn-secondary", textContent: "Close" }));
   dialog.addEventListener("click", () => dialog.close());
-  dialog.addEventListener("close", () => dialog.remove());
+  // The picture is a step in the history, so Back closes it. Closing it otherwise takes that step.
+  history.pushState(null, "");
+  dialog.onclose = () => history.back();
+  window.addEventListener("popstate", () => dismiss(dialog), { once: true });
   document.body.append(dialog);
   dialog.showModal();
   // Open on the part that was tapped.
@@ -76,19 +85,111 @@ function offerToEnlarge(picture) {
   button.addEventListener("click", (click) => enlarge(picture, click));
 }
 
-// Sphinx quotes from the page's <main>, where this theme also keeps its menus.
-function quoteOnlyTheArticle() {
+// On a phone the contents are a drawer, which would stay over the section that a link leads to.
+function closeAfterATap(drawer) {
+  drawer.addEventListener("click", ({ target }) => target.closest("a[href]") && drawer.close());
+}
+
+const SYMBOLS = Object.fromEntries(
+  `alpha:α beta:β gamma:γ delta:δ epsilon:ε eta:η theta:θ iota:ι kappa:κ lambda:λ mu:μ nu:ν xi:ξ
+  pi:π sigma:σ varphi:φ chi:χ Lambda:Λ Sigma:Σ ell:ℓ times:× cdot:· pm:± approx:≈ sim:~ propto:∝
+  le:≤ ge:≥ ne:≠ ll:≪ to:→ infty:∞ mid:| dots:… log:log exp:exp min:min max:max`
+    .split(/\s+/)
+    .map((pair) => pair.split(":")),
+);
+const paired = (keys, values) => Object.fromEntries([...keys].map((key, i) => [key, values[i]]));
+const SCRIPTS = {
+  _: paired("0123456789+-ijkmnrt", "₀₁₂₃₄₅₆₇₈₉₊₋ᵢⱼₖₘₙᵣₜ"),
+  "^": paired("0123456789+-()dkntNT", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ᵈᵏⁿᵗᴺᵀ"),
+};
+
+// Simple mathematics as plain text. Anything harder is left out.
+function withoutTeX(tex) {
+  const text = tex
+    .replace(/^\s*\\[([]|\\[)\]]\s*$/g, "")
+    .replace(/\\(?:mathcal|mathbb|mathrm|boldsymbol|text)\{([^{}]*)\}/g, "$1")
+    .replace(/\\([a-zA-Z]+)/g, (command, name) => SYMBOLS[name] ?? command)
+    .replace(/\\[,; ]/g, " ")
+    .replace(/([_^])(?:\{([^{}]+)\}|(.))/g, (all, mark, group, one) =>
+      [...(group ?? one)].map((letter) => SCRIPTS[mark][letter] ?? mark).join(""),
+    )
+    .replaceAll("{,}", ",");
+  return /[\\{}_^]/.test(text) ? "…" : text;
+}
+
+const passagesOf = (page) =>
+  [...page.querySelectorAll("article :is(h1, h2, h3, h4, p, dt, pre)")].filter(
+    (passage) => !passage.closest(".no-search, summary"),
+  );
+
+function textOf(passage) {
+  const copy = passage.cloneNode(true);
+  copy.querySelectorAll(".headerlink").forEach((link) => link.remove());
+  copy.querySelectorAll(".equation").forEach((equation) => equation.replaceWith("…"));
+  copy.querySelectorAll(".math").forEach((math) => math.replaceWith(withoutTeX(math.textContent)));
+  return copy.textContent;
+}
+
+// A stem's last letter may not be the word's: "probability" becomes "probabl".
+const shortened = (stems) => [...stems].map((stem) => (stem.length > 4 ? stem.slice(0, -1) : stem));
+const wordsIn = (text, words) => words.filter((word) => text.toLowerCase().includes(word));
+
+// The first passage with the most words. Prose that is in view wins a tie.
+function bestMatch(passages, words) {
+  const scores = passages.map(
+    (each) => wordsIn(textOf(each), words).length - (each.closest("pre, details") ? 0.5 : 0),
+  );
+  const best = Math.max(...scores);
+  return best > 0 ? passages[scores.indexOf(best)] : undefined;
+}
+
+// Sphinx would quote from all of <main>, with the theme's menus and the raw TeX.
+function quoteTheMatch() {
+  if (location.protocol === "file:") DOCUMENTATION_OPTIONS.SHOW_SEARCH_SUMMARY = false; // no fetch
   const summarise = Search.makeSearchSummary;
   Search.makeSearchSummary = (html, stems, anchor) => {
-    const article = new DOMParser().parseFromString(html, "text/html").querySelector("article");
-    article.querySelectorAll(".no-search, details.hide > summary").forEach((box) => box.remove());
-    article.querySelectorAll("span.math").forEach((math) => {
-      math.textContent = math.textContent.replace(/^\\\((\\displaystyle )?(\{\})?|\\\)$/g, "");
-    });
-    // A stem's last letter may not be the word's: "probability" becomes "probabl".
-    const words = [...stems].flatMap((stem) => (stem.length > 4 ? [stem.slice(0, -1), stem] : stem));
-    return summarise(`<main role="main">${article.innerHTML}</main>`, words, anchor);
+    const page = new DOMParser().parseFromString(html, "text/html");
+    const [passages, words] = [passagesOf(page), shortened(stems)];
+    const section = anchor && page.getElementById(anchor.slice(1));
+    const match = passages.find((each) => section && section.contains(each));
+    const start = Math.max(passages.indexOf(match ?? bestMatch(passages, words)), 0);
+    const after = passages.slice(start + 1, start + 9).filter((each) => !each.matches("pre"));
+    const texts = [passages[start], ...after].map(textOf);
+    const main = element("main", { role: "main", textContent: texts.join(" ") });
+    return summarise(main.outerHTML, wordsIn(texts[0], words), "");
   };
+}
+
+// A result's link carries the words, and its page looks for them. That works from a disk too.
+function linkToTheMatch() {
+  const [, stems] = Search._parseQuery(new URLSearchParams(location.search).get("q") ?? "");
+  const query = new URLSearchParams({ find: shortened(stems).join(" ") });
+  const results = document.getElementById("search-results");
+  const mark = () =>
+    results.querySelectorAll("li > a:not([href*='#'], [href*='?'])").forEach((link) => {
+      link.search = query;
+    });
+  new MutationObserver(mark).observe(results, { childList: true, subtree: true });
+  mark();
+}
+
+async function goToTheMatch() {
+  const words = new URLSearchParams(location.search).get("find");
+  if (!words) return;
+  history.replaceState(null, "", location.pathname); // so that Back returns to the reader's place
+  const match = bestMatch(passagesOf(document), words.split(" "));
+  if (!match) return;
+  match.classList.add("search-match");
+  match.closest("details")?.setAttribute("open", "");
+  let isReading = false;
+  for (const event of ["wheel", "pointerdown", "keydown"])
+    window.addEventListener(event, () => (isReading = true), { once: true });
+  const show = () => isReading || match.scrollIntoView({ block: "start", behavior: "instant" });
+  show();
+  // Pictures and mathematics move it as they arrive.
+  await new Promise((loaded) => window.addEventListener("load", loaded));
+  await window.MathJax?.startup?.promise;
+  show();
 }
 
 document.addEventListener("DOMContentLoaded", () => {
@@ -96,7 +197,10 @@ document.addEventListener("DOMContentLoaded", () => {
   all(".pst-scrollable-table-container").forEach(frameTable);
   all(":is(.cell_input, .output.stream, details) pre").forEach(markIndents);
   all("img:not(a img, .sliders img)").forEach(offerToEnlarge);
-  if (typeof Search !== "undefined") quoteOnlyTheArticle();
+  document.querySelectorAll("dialog[id$='-sidebar-modal']").forEach(closeAfterATap);
+  if (!document.getElementById("search-results")) return goToTheMatch();
+  quoteTheMatch();
+  linkToTheMatch();
 });
 
 // An equation that is still too wide after wrapping shrinks, and past this it scrolls.

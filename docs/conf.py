@@ -1,5 +1,6 @@
-"""Sphinx's settings for `make book`. The source folder is the repository: see docs/book.md."""
+"""Sphinx's settings for `make book`. The source folder is the repository."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -34,6 +35,7 @@ html_theme = "sphinx_book_theme"
 html_theme_options = {
     "use_download_button": False,
     "footer_content_items": [],
+    "show_navbar_depth": 0,  # each group of the sidebar can be folded
     "navbar_persistent": [],  # the sidebar already has a search box
 }
 html_static_path = ["book.css", "book.js"]
@@ -42,44 +44,76 @@ html_js_files = ["book.js"]
 html_copy_source = False
 html_use_index = False
 
-# A pattern takes the pages that are not yet listed, so a new page needs no entry.
+# Each page is listed once. One that is left out fails the build.
 CONTENTS = {
-    "Lessons": ["notebooks/0*", "docs/which-method", "docs/teaching"],
-    "Further lessons": ["notebooks/error_bars", "notebooks/plateaus"],
-    "Appendices": ["notebooks/[A-Z]_*"],
-    "Try it": [
-        "notebooks/explorer",
-        "docs/one-call",
+    "The course": [
+        "1. The evidence <notebooks/01_introduction>",
+        "notebooks/02_nested_sampling",
+        "notebooks/03_sequential_monte_carlo",
+        "4. NS-SMC <notebooks/04_ns_smc>",
+        "notebooks/05_adaptive_ns_smc",
+        "6.1 Spike and slab <notebooks/06a_spike_and_slab>",
+        "6.2 Factor analysis <notebooks/06b_factor_analysis>",
+        "7. Discussion <notebooks/07_discussion>",
+    ],
+    "Check and teach": [
+        "figures/README",
+        "docs/paper-map",
+        "docs/running",
+        "docs/teaching",
+    ],
+    "Use the library": [
+        "docs/which-method",
         "docs/your-model",
-        "notebooks/your_own_model",
+        "A case study <notebooks/your_own_model>",
+        "docs/priors",
+        "Samplers <docs/samplers>",
+        "docs/checkpoints",
+        "docs/limits",
+        "docs/api",
+    ],
+    "Appendices and extras": [
+        "notebooks/[A-Z]_*",
+        "notebooks/explorer",
+        "notebooks/error_bars",
+        "notebooks/plateaus",
         "notebooks/your_own_kernel",
         "notebooks/open_problems",
     ],
-    "Replication": ["figures/README", "How the report is made <notebooks/replication_report>"],
-    "Reference": [
-        "docs/running",
-        "docs/notation",
-        "docs/paper-map",
-        "docs/api",
-        "docs/priors",
-        "docs/workers",
-        "docs/samplers",
-        "docs/comparing-samplers",
+    "For maintainers": [
+        "docs/contributing",
         "docs/method",
-        "docs/notebook-helpers",
-        "docs/layout",
-        "docs/*",
-        "nsmc_lib/paper/data/README",
+        "docs/performance",
+        "notebooks/replication_report",
+        "The data sets' licences <nsmc_lib/paper/data/README>",
     ],
 }
+FOLDED = ("Appendices and extras", "For maintainers")  # except on their own pages
+# On GitHub, these sections of the README do the sidebar's job.
+LISTS_OF_PAGES = re.compile(r"(?ms)^## (Documentation|The notebooks)\n.*?(?=^## |\Z)")
 
 
 def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
     """The README is the front page. Its own text stays free of directives, for GitHub."""
     if name == root_doc:
+        source[0] = LISTS_OF_PAGES.sub("", source[0])
         for caption, pages in CONTENTS.items():
             lines = ["```{toctree}", f":caption: {caption}", ":glob:", ":hidden:", *pages, "```"]
             source[0] += "\n\n" + "\n".join(lines)
+
+
+def unfold_groups(app: Sphinx, name: str, template: str, context: dict, doctree: Any) -> None:
+    """The theme folds all the sidebar's groups, or none."""
+    generate = context["generate_toctree_html"]
+
+    def with_open_groups(*arguments: Any, **options: Any) -> Any:
+        sidebar = generate(*arguments, **options)
+        for group in sidebar.select("li.toctree-l0"):
+            if group.select_one(".caption-text").text not in FOLDED:
+                group.details["open"] = "open"
+        return sidebar
+
+    context["generate_toctree_html"] = with_open_groups
 
 
 def keep_working_files_in_the_site(app: Sphinx) -> None:
@@ -96,5 +130,6 @@ def add_index_page(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
+    app.connect("html-page-context", unfold_groups, priority=900)
     app.connect("builder-inited", keep_working_files_in_the_site, priority=900)
     app.connect("build-finished", add_index_page)

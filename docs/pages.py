@@ -1,4 +1,8 @@
-"""A Sphinx extension that adds to the book's pages what their sources, read on GitHub, lack."""
+"""A Sphinx extension that adds to the book's pages what their sources, read on GitHub, lack.
+
+That is boxes of downloads, folded code, downloads for links to files, alt text, and the columns
+that label a table's rows. equations.py, book.css and book.js do the rest.
+"""
 
 import base64
 import hashlib
@@ -14,7 +18,8 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 
 TITLE = re.compile(r"^# .*$", re.MULTILINE)
-PAGES_WITH_THE_ARCHIVE = ("README", "docs/running")
+FIRST_TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)  # of the README: where to start
+HANDOUT_HEADING = re.compile(r"^## Copies without solutions$", re.MULTILINE)
 MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
 MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
 FOLDED_TAGS = {"parameters", "check"}
@@ -44,15 +49,15 @@ def rename_sections(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
-    """Put a box under the title that says what to download, and how to run it."""
+    """Add a box that says what to download, and how to run it."""
     up = "../" * name.count("/")
     project = f'<a href="{up}{archive.NAME}.zip" download>the whole project</a>'
     run = f"run `make lab` in the folder `{archive.NAME}`"
     help_page = f"[Other ways to run the notebooks]({up}docs/running.md)."
 
-    def with_box(text: str, title: str, body: str) -> str:
+    def with_box(text: str, title: str, body: str, after: re.Pattern[str] = TITLE) -> str:
         box = f"```{{admonition}} {title}\n:class: tip run-it no-search\n\n{body}\n```"
-        return TITLE.sub(lambda match: f"{match[0]}\n\n{box}\n", text, count=1)
+        return after.sub(lambda match: f"{match[0]}\n\n{box}\n", text, count=1)
 
     path = Path(app.env.doc2path(name))
     if path.suffix == ".ipynb":
@@ -65,9 +70,17 @@ def offer_downloads(app: Sphinx, name: str, source: list[str]) -> None:
         )
         first["source"] = with_box("".join(first["source"]), "Run this notebook", body)
         source[0] = json.dumps(notebook)
-    elif name in PAGES_WITH_THE_ARCHIVE:
+    elif name in ("README", "docs/running"):
         body = f"Download {project}, unpack it, and {run}."
-        source[0] = with_box(source[0], "Get the code", body)
+        after = FIRST_TABLE if name == "README" else TITLE
+        source[0] = with_box(source[0], "Get the code", body, after)
+    elif name == "docs/teaching":
+        body = (
+            f'Download <a href="{up}{archive.HANDOUT}.zip" download>the notebooks without '
+            "solutions</a>, which come with the library. Students unpack the file, and run "
+            f"`make lab` in the folder `{archive.HANDOUT}`."
+        )
+        source[0] = with_box(source[0], "A handout", body, HANDOUT_HEADING)
 
 
 def download_what_is_no_page(app: Sphinx, doctree: nodes.document) -> None:
@@ -118,6 +131,7 @@ def mark_row_labels(app: Sphinx, doctree: nodes.document) -> None:
 def add_archive(app: Sphinx, error: Exception | None) -> None:
     if error is None:
         archive.write_archive(Path(app.srcdir), Path(app.outdir))
+        archive.write_handout(Path(app.srcdir), Path(app.outdir))
 
 
 def setup(app: Sphinx) -> None:

@@ -1,4 +1,4 @@
-"""What the notebooks share, in one import. docs/notebook-helpers.md describes each name."""
+"""What the notebooks share, in one import. docs/teaching.md describes each name."""
 
 from nsmc_lib.harness import locations
 from nsmc_lib.harness.captions import ALT_TEXTS

@@ -1,4 +1,21 @@
-"""The bytes of a checkpoint, in every format. docs/checkpoints.md describes them."""
+"""The bytes of a checkpoint, in every format.
+
+Formats 2 to 4 differ only in the layout of the state. After the line `nsmc_lib.Checkpoint` come
+records, each after its length (8 bytes) and CRC-32 (4 bytes). Numbers are little-endian.
+
+The first record is an `.npz` archive. Its `header` is JSON, with `kind`, `format`, the settings,
+the number of `calls`, `began_in_format` and the `state`, whose arrays are slices of `numbers`. The
+entries `prior_points`, `log_priors`, `parameters` and `calls` identify the model. Each later record
+is a batch: a digest of its points (8 bytes), their number (8 bytes), their log-likelihoods, and any
+rows for `calls`. A torn last record is ignored. When a stage ends, the file is replaced atomically.
+
+A sampler's file has no state. Its header has `sampler` and `sampler format` (2; one of format 1
+resumes with the tuning that made it). In place of a digest, a batch has a float: a weighted sum of
+the cube roots of its points' coordinates.
+
+Format 1 is an `.npz` archive of `header`, all the `log_likelihoods` in order, the `sizes` of the
+batches, and `marks` of their points.
+"""
 
 import hashlib
 import io

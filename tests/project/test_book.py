@@ -4,6 +4,8 @@ import re
 import runpy
 import zipfile
 from collections import Counter
+from difflib import SequenceMatcher
+from itertools import combinations
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -52,7 +54,7 @@ def test_every_link_and_picture_leads_to_a_file_and_an_anchor_in_the_book(site, 
             assert path.is_file() and path.is_relative_to(site), f"{page.name} links to {path}"
             assert not anchor or anchor in ids[path], f"{page.name} links to {path.name}#{anchor}"
             anchors += bool(anchor) and path != page
-    assert anchors > 70  # the map alone has that many
+    assert anchors > 70
 
 
 @pytest.mark.slow
@@ -89,6 +91,25 @@ def test_no_two_pages_have_one_title(site, articles):
     pages = articles.keys() - {site / "index.html", site / "search.html"}  # index is README's copy
     titles = Counter(articles[page].h1.text.removesuffix("#").casefold() for page in pages)
     assert [title for title, count in titles.items() if count > 1] == []
+
+
+def test_the_sidebar_lists_each_page_once_and_the_front_page_does_not_repeat_it(site, articles):
+    front = site / "README.html"
+    links = BeautifulSoup(front.read_text("utf-8"), "html.parser").select(".bd-docs-nav a")
+    pages = [path for path, _ in targets(front, links)]
+    assert sorted(pages) == sorted(
+        articles.keys() - {front, site / "index.html", site / "search.html"}
+    )
+    pairs = combinations((link.text.casefold() for link in links), 2)
+    assert [pair for pair in pairs if SequenceMatcher(None, *pair).ratio() > 0.8] == []
+    in_tables = {path for path, _ in targets(front, articles[front].select("table a"))}
+    assert len(in_tables) < len(pages) / 2
+
+
+def test_the_front_page_says_where_to_start_before_it_offers_a_download(site, articles):
+    first, *rest = articles[site / "README.html"].select("table, a[download][href$='.zip']")
+    assert first.name == "table" and first.select("a[href*='01_introduction']")
+    assert "a" in [each.name for each in rest]
 
 
 def test_every_picture_has_alt_text_in_words(articles):
@@ -159,7 +180,7 @@ def rendered_text(path):
 
 
 def test_jupyterlab_can_follow_each_link_to_a_section_from_or_to_a_notebook():
-    """`make notebooks` rewrites those in Markdown cells. See docs/book.md for the others."""
+    """`make notebooks` rewrites those in Markdown cells. The others are written by hand."""
     sources = [ROOT / "README.md", ROOT / "figures/README.md", *ROOT.glob("docs/*.md"), *NOTEBOOKS]
     links = {
         (source, source.parent / (file or source.name), name)
@@ -175,18 +196,19 @@ def test_jupyterlab_can_follow_each_link_to_a_section_from_or_to_a_notebook():
 @pytest.mark.slow
 def test_the_map_leads_to_each_passage_and_to_the_files_of_each_result(site, articles):
     page, checked = site / "docs/paper-map.html", 0
-    for row in articles[page].select("tbody tr"):
-        kind, number = re.match(r"(\w+) \(?(\d+)", row.td.text).groups()
-        path, anchor = targets(page, row.select("a"))[0]
+    for row in articles[page].select("tbody tr:not(#notation *)"):
+        ((path, anchor),) = targets(page, row.select("a"))
         assert anchor, f"{row.td.text} leads to the top of a page"
         target = articles[path].find(id=anchor)
         section = target if target.name == "section" else target.parent
-        if kind in ("Table", "Figure"):
-            assert section.select(f"a[href*='/{kind.lower()}_{number}.']"), row.td.text
-        elif kind != "Section":
-            mention = f"({number})" if kind == "Equation" else f"{kind} {number}"
-            assert mention in section.text, row.td.text
-        checked += 1
+        for kind, numbers in re.findall(r"(\w+?)s? ([\d(), ]+)", row.td.text):
+            for number in re.findall(r"\d+", numbers):
+                if kind in ("Table", "Figure"):
+                    assert section.select(f"a[href*='/{kind.lower()}_{number}.']"), (kind, number)
+                else:
+                    mention = f"({number})" if kind == "Equation" else f"{kind} {number}"
+                    assert mention in section.text, mention
+                checked += 1
     assert checked > 70
 
 

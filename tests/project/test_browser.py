@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+import zipfile
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -237,7 +238,7 @@ def test_every_page_fits_a_phone_and_a_laptop_and_gives_each_of_its_downloads(pa
                 assert started.value.suggested_filename == file.name, name
                 assert Path(started.value.path()).read_bytes() == file.read_bytes(), name
     assert not found, "\n".join(found)
-    assert files == {site / "nsmc-lib.zip", *site.glob("_downloads/*/*")}
+    assert files == {site / "nsmc-lib.zip", site / "nsmc-handout.zip", *site.glob("_downloads/*/*")}
 
 
 @pytest.mark.parametrize("pattern", ["<tr", 'class="equation"'], ids=["tables", "equations"])
@@ -264,6 +265,43 @@ def test_a_phone_opens_and_closes_the_sidebar(page):
     page.touchscreen.tap(PHONE[0] - 5, 300)
     expect(link).to_be_hidden()
     assert faults(page) == []
+
+
+def test_the_sidebar_folds_the_maintainers_pages_except_on_one_of_them(page):
+    def link(name):
+        return page.locator(".bd-docs-nav").get_by_role("link", name=name)
+
+    visit(page, "index.html", LAPTOP)
+    expect(link("Teaching")).to_be_visible()
+    expect(link("Contributing")).to_be_hidden()
+    page.locator(".bd-docs-nav summary", has_text="For maintainers").click()
+    link("Contributing").click()
+    page.wait_for_url("**/contributing.html")
+    expect(link("Performance")).to_be_visible()
+
+
+def test_a_phone_closes_the_contents_after_a_tap_and_shows_the_section(page):
+    visit(page, "docs/running.html", PHONE)
+    page.locator(".secondary-toggle").tap()
+    drawer = page.locator("#pst-secondary-sidebar-modal")
+    drawer.get_by_role("link", name="Stored replicates").tap()
+    expect(drawer).to_be_hidden()
+    settle(page)
+    expect(page.locator("#stored-replicates > h2")).to_be_in_viewport()
+
+
+def test_a_lecturer_downloads_the_notebooks_without_solutions(page):
+    visit(page, "docs/teaching.html", LAPTOP)
+    with page.expect_download() as started:
+        page.get_by_role("link", name="notebooks without solutions").click()
+    with zipfile.ZipFile(started.value.path()) as archive:
+        files = {name.partition("/")[2]: archive.read(name) for name in archive.namelist()}
+    assert {"Makefile", "pyproject.toml", "constraints.txt", "nsmc_lib/lesson.py"} <= files.keys()
+    assert not any(name.startswith("tests/") for name in files)
+    for path in ROOT.glob("notebooks/*.ipynb"):
+        copy = files[f"notebooks/{path.name}"]
+        assert b"<summary>Solution" not in copy
+        assert copy.count(b"check_answer(") == path.read_bytes().count(b"check_answer(")
 
 
 def test_a_long_table_shows_all_its_rows_on_a_laptop_and_counts_the_rest_on_a_phone(page):
@@ -310,6 +348,20 @@ def test_a_tap_or_a_key_enlarges_a_picture(page, sources):
     expect(large).to_have_count(0)
 
 
+def test_back_closes_an_enlarged_picture_and_only_then_leaves_the_page(page):
+    page.goto("docs/teaching.html")
+    visit(page, "notebooks/01_introduction.html", PHONE)
+    picture, large = page.locator("button.enlarge").last, page.locator("dialog.enlarged")
+    for close in (page.go_back, large.tap, lambda: page.keyboard.press("Escape")):
+        picture.tap()
+        expect(large).to_be_visible()
+        close()
+        expect(large).to_have_count(0)
+        expect(picture).to_be_in_viewport()
+    page.go_back()
+    assert page.url.endswith("teaching.html")
+
+
 def test_wrapped_code_keeps_its_indentation_and_is_copied_as_it_was_written(page, sources):
     name = page_with_most(sources, r'\n {8}<span class="n">')
     visit(page, name, PHONE)
@@ -346,8 +398,10 @@ def test_a_phone_breaks_equation_20_only_between_its_conditions(typeset_page, so
     assert all(max(terms) - min(terms) < 10 for terms in heights)
 
 
-@pytest.mark.parametrize(("word", "stem"), [("replication", "replic"), ("probability", "probab")])
-def test_a_search_quotes_the_text_and_not_the_menus(page, word, stem):
+@pytest.mark.parametrize(
+    ("word", "stem"), [("replication", "replic"), ("probability", "probab"), ("shell", "shel")]
+)
+def test_a_search_quotes_the_text_and_not_the_menus_or_tex(page, word, stem):
     page.goto(f"search.html?q={word}")
     expect(page.locator("p.search-summary")).to_contain_text("Search finished", timeout=60_000)
     results = page.locator("ul.search > li")
@@ -356,7 +410,22 @@ def test_a_search_quotes_the_text_and_not_the_menus(page, word, stem):
     assert len(quotes) > 3
     for quote in quotes:
         assert not re.search("System Settings|Contents|Run this notebook", quote), quote
+        assert not re.search(r"\\[a-zA-Z(\[]|[_^]\{", quote), quote
         assert stem in quote.lower(), quote
+
+
+@pytest.mark.parametrize("served", [True, False], ids=["server", "disk"])
+def test_a_result_opens_at_its_match(typeset_page, site, served):
+    page = typeset_page
+    page.set_viewport_size({"width": PHONE[0], "height": PHONE[1]})
+    page.goto(("" if served else f"{site.as_uri()}/") + "search.html?q=Jensen")
+    page.locator("ul.search a[href*='04_ns_smc']").click()
+    page.wait_for_url("**/04_ns_smc.html")
+    page.evaluate("MathJax.startup.promise")
+    settle(page)
+    expect(page.locator(".search-match")).to_contain_text("Jensen")
+    expect(page.locator(".search-match")).to_be_in_viewport(ratio=0.5)
+    assert page.evaluate("scrollY") > PHONE[1]
 
 
 SLIDERS = {"04_ns_smc": ["Stage"], "explorer": ["Spike's width", "Distance", "Level"]}

@@ -22,7 +22,6 @@ ELSEWHERE = {
     "which-method.md",  # it has a test file of its own
 }
 NOT_STAND_ALONE = {
-    "contributing.md",  # the cells of an exercise
     "running.md",  # needs a SLURM cluster
 }
 LINE, Y = np.vander(np.arange(4), 2), [0.9, 3.1, 5.2, 6.8]

@@ -1,6 +1,7 @@
 """The library's imports run one way, and no module reaches into another's private names."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -104,6 +105,15 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         ("nsmc_lib.harness.page", "_repr_markdown_"),  # IPython's protocol
         ("nsmc_lib.system.pool", "_exit"),  # os._exit
     }
+
+
+def test_the_newcomers_reading_list_names_code_that_exists():
+    page = (ROOT / "docs/contributing.md").read_text("utf-8")
+    steps = re.findall(r"(?m)^\d\. `(\w+)\.py`: `([\w.]+)`", page)
+    assert len(steps) == 6
+    for module, name in steps:
+        defined = {getattr(n, "name", "") for n in ast.walk(TREES[f"nsmc_lib.samplers.{module}"])}
+        assert set(name.split(".")) <= defined, (module, name)
 
 
 def test_each_folder_says_its_job():

@@ -45,7 +45,7 @@ def test_a_lesson_has_two_or_three_folded_exercises(label):
     assert numbers in (["1", "2"], ["1", "2", "3"])
     for place in starts:
         if pencil := SOLUTION.search(lesson[place].source):
-            assert "```" not in pencil[1], "a coding exercise needs a work cell: see docs/book.md"
+            assert "```" not in pencil[1], "a coding exercise needs a work cell"
             continue
         (work, check, folded) = lesson[place + 1 : place + 4]
         solution = SOLUTION.search(folded.source)
@@ -108,9 +108,10 @@ def test_solutions_run_after_the_last_cell_and_a_wrong_one_fails(tmp_path):
 
 def test_the_map_of_the_paper_has_no_gap():
     text = (ROOT / "docs/paper-map.md").read_text(encoding="utf-8")
+    items = ";".join(re.findall(r"^\| (.*?) \|.*\]\(\.\./notebooks/", text, re.MULTILINE))
     counts = {"Equation": 42, "Algorithm": 3, "Proposition": 2, "Remark": 4, "Lemma": 5}
     for kind, count in (counts | {"Table": 6, "Figure": 7}).items():
-        numbers = re.findall(rf"^\| {kind} \(?(\d+).*\]\(\.\./notebooks/", text, re.MULTILINE)
+        numbers = re.findall(r"\d+", " ".join(re.findall(rf"{kind}s? ([\d(), ]+)", items)))
         assert set(map(int, numbers)) == set(range(1, count + 1)), kind
 
 
@@ -134,6 +135,12 @@ def test_a_lesson_and_the_teaching_page_give_its_reading_time(label):
     assert abs(stated - minutes_to_read(cells(label))) < 5
     page = (ROOT / "docs/teaching.md").read_text("utf-8")
     assert re.search(rf"/{label}\w*\.ipynb\) \| {stated} \|", page)
+
+
+def test_the_plans_for_one_class_fill_their_time():
+    page = (ROOT / "docs/teaching.md").read_text("utf-8")
+    plans = page.partition("## Three classes")[0].split("**For two hours,**")
+    assert [sum(map(int, re.findall(r"(?m)^\| (\d+) \|", plan))) for plan in plans] == [90, 30]
 
 
 def test_the_core_is_short_enough_to_set():

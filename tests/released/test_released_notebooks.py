@@ -48,5 +48,6 @@ def test_every_helper_that_a_notebook_imports_is_described():
         sources += ["".join(cell["source"]) for cell in json.loads(path.read_bytes())["cells"]]
     imports = re.findall(r"from nsmc_lib\.[\w.]+ import (\([^)]*\)|.*)", "\n".join(sources))
     names = set(re.findall(r"\w+", " ".join(imports))) - {"as"}
-    described = set(re.findall(r"`(\w+)", (ROOT / "docs/notebook-helpers.md").read_text("utf-8")))
+    page = (ROOT / "docs/teaching.md").read_text("utf-8")
+    described = set(re.findall(r"`(\w+)", page.partition("## The notebooks' helpers")[2]))
     assert "Study" in names and names <= described

@@ -29,7 +29,7 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[list[Path], li
     for source, target in pairs:
         content = source.read_bytes()
         if source.suffix == ".ipynb" and not solutions:
-            content = _without_solutions(content)
+            content = without_solutions(content)
         if not os.path.lexists(target):
             write_atomically(target, content)
             copied.append(target)
@@ -38,7 +38,7 @@ def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[list[Path], li
     return copied, kept
 
 
-def _without_solutions(content: bytes) -> bytes:
+def without_solutions(content: bytes) -> bytes:
     notebook = json.loads(content)
     for cell in notebook["cells"]:
         if cell["cell_type"] == "markdown":

@@ -1,4 +1,4 @@
-"""Finished replicates on disk. docs/store-and-cluster.md describes the format."""
+"""Finished replicates on disk. docs/contributing.md describes the format."""
 
 import functools
 import hashlib
