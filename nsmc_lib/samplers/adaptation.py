@@ -1,12 +1,12 @@
-"""The bias of a kernel that is fitted to the particles that it moves: its size, and its cure.
+"""The bias from fitting a kernel to the particles that it moves, and how cross-fitting cuts it.
 
-A covariance of d parameters that is fitted to m particles owes a share d / m of its extent, in any
-one particle's direction, to that very particle. That share is the particle's *leverage*. Its move
-then depends on its start, and misses invariance by about as much. The error fades as the chain
-forgets the start. So a level biases log Z by about the leverage, times the correlation between the
-chains' starts and ends. For a fit of k numbers in general, we take the leverage to be 2 k / (d m).
+When a covariance in d dimensions is fitted to m particles, each particle supplies a share d / m of
+the variance in its own direction: its *leverage*. Its proposal then depends on its start, which
+breaks invariance by about that much. The error fades as the chain mixes. So a level biases log Z by
+about the leverage times the correlation between the chains' starts and ends. For a general fit of k
+numbers, we take the leverage to be 2 k / (d m).
 
-If each half is moved by a fit to the other, a particle sways its own move only by way of two fits
+If each half is moved by a fit to the other, a particle affects its own move only through two fits
 and several moves. In trials, a level's bias was then about (leverage x correlation^2)^2 / 2.
 """
 
@@ -21,12 +21,12 @@ from nsmc_lib.samplers.metropolis import CustomStep, Move
 from nsmc_lib.samplers.run import Kernel, Run, checked
 from nsmc_lib.samplers.targets import Target
 
-# A half's covariance is singular with d distinct survivors, and no cure until it has this times d.
+# Cross-fitting needs this times d distinct survivors in each half. With d, the fit is singular.
 SURVIVORS_A_NUMBER = 1.25
 
 
 class AdaptiveRun(Run):
-    """A run whose kernel is fitted to its own particles, or each half's to the other half."""
+    """A run whose kernel is fitted to its particles, or for each half, to the other half."""
 
     def __init__(
         self, *settings: Any, kernel: Kernel | None, cross_fit: bool, history: bool
@@ -54,15 +54,15 @@ class AdaptiveRun(Run):
             ends, ancestors = super().descendants(particles, weights, starts, target, move)
         if not (per_coordinate := 2 * self._n_fitted(move) / self.space.ndim):
             return ends, ancestors
-        # A waste-free chain's s states, spread as by a random walk, count as root s particles.
+        # A waste-free chain's s states, correlated as in a random walk, count as sqrt(s) particles.
         m = weights.sum() ** 2 / (weights @ weights) * (self.n / weights.size) ** 0.5
         memory, m = _correlation(particles.x, ancestors, ends.x), m / 2 if cut else m
         if cut and _can_halve(particles.x, weights, cut, per_coordinate):
             bias = (min(per_coordinate, self.space.ndim) / m * memory**2) ** 2 / 2
         else:
             if self.has_own_hastings_ratio:
-                # A fitted density may be too thin where no chain starts, which no correlation
-                # shows. In trials on normal models, that took d times as many steps to fade.
+                # A fitted density may be too low where no chain starts, which the correlation can't
+                # show. In trials on normal models, that error took d times as many steps to fade.
                 rate = (self.n_accepted - accepted_before) / (starts.size * move.n_steps)
                 memory = max(memory, (1 - rate) ** (move.n_steps / self.space.ndim))
             bias = per_coordinate / m * memory
@@ -78,16 +78,16 @@ class AdaptiveRun(Run):
         cut: int,
         n_steps: int,
     ) -> tuple[Particles, np.ndarray]:
-        """Populations are kept in their ancestors' order, so the halves share few relatives.
+        """Move each half by a fit to the other. Sorting by ancestor keeps relatives in one half.
 
-        A half may take its own number of steps. Its accepted ones are counted as if of `n_steps`.
+        The halves may take different numbers of steps, so acceptances are rescaled to `n_steps`.
         """
         parts, is_first = [], np.arange(weights.size) < cut
         for self.part_fitted, own in ("first half", is_first), ("second half", ~is_first):
             if (own_starts := starts[own[starts]]).size:
                 (others,), before = (~own).nonzero(), self.n_accepted
                 move = self.kernel.fit(self, particles.take(others), weights[others], target)
-                self.n_accepted = 0  # so that a kernel's trials are left out
+                self.n_accepted = 0  # don't count the kernel's trial steps
                 parts.append(super().descendants(particles, weights, own_starts, target, move))
                 self.n_accepted = before + round(self.n_accepted * n_steps / move.n_steps)
         self.part_fitted = "schedule"
@@ -112,14 +112,14 @@ def _can_halve(x: np.ndarray, weights: np.ndarray, cut: int, per_coordinate: flo
 
 
 def _middle(weights: np.ndarray) -> int:
-    """The place that divides the weight most evenly, or 0 if one particle has it all."""
+    """The index that splits the weight most evenly, or 0 if one particle has it all."""
     before = weights.cumsum()
     balance = before * (before[-1] - before)
     return int(balance.argmax()) + 1 if balance.max() > 0 else 0
 
 
 def _n_retuned(before: dict[str, Any], now: dict[str, Any], most: float) -> float:
-    """The numbers in what changed. An object, or a pool of particles, counts as a covariance."""
+    """Count the tuned numbers that changed. An object or a pool of particles counts as `most`."""
     try:
         changed = [
             new for name, new in now.items() if not np.array_equal(new, before.get(name, ()))
@@ -131,7 +131,7 @@ def _n_retuned(before: dict[str, Any], now: dict[str, Any], most: float) -> floa
 
 @vectorised
 def _correlation(x: np.ndarray, ancestors: np.ndarray, ends: np.ndarray) -> float:
-    """Between the chains' starts and their ends, as a mean over the coordinates."""
+    """The correlation between the chains' starts and ends, averaged over the coordinates."""
     total, n = 0.0, ancestors.size
     for j in range(len(x)):
         a = b = aa = ab = bb = 0.0

@@ -163,7 +163,7 @@ def climb(
 
 
 def _n_discarded(n: int, alpha: float) -> int:
-    # The nudge keeps alpha = (N - 1) / N from rounding down to no particle at all.
+    # The 1e-9 stops alpha = (N - 1) / N from discarding no particle, through rounding.
     return min(math.floor(n * (1 - alpha) + 1e-9), n - 1)
 
 
@@ -181,7 +181,7 @@ def _order_statistic(log_likelihood: np.ndarray, ties: np.ndarray, k: int) -> Co
 def _gather_ties(
     level: float, log_likelihood: np.ndarray, ties: np.ndarray, out: np.ndarray
 ) -> tuple[int, int]:
-    """Put V of the particles at `level` first in `out`. Counts them, and the particles below."""
+    """Put V of the particles tied at `level` first in `out`. Returns the counts tied and below."""
     n_tied = n_below = 0
     for i in range(ties.size):
         out[n_tied] = ties[i]

@@ -55,7 +55,7 @@ def compare_models(estimates: Mapping[str, Posterior]) -> "pd.DataFrame":
     best, probabilities = log_z.argmax(), normalise(log_z)[0]
     factor_errors = np.hypot(errors, errors[best])
     factor_errors[best] = 0
-    slopes = np.diag(probabilities) - np.outer(probabilities, probabilities)  # in each log Z
+    slopes = np.diag(probabilities) - np.outer(probabilities, probabilities)  # Jacobian in log Z
     is_known = np.isfinite(errors).all()
     columns = {
         "log_evidence": log_z,

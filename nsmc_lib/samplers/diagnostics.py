@@ -14,15 +14,15 @@ from nsmc_lib.samplers.insertions import Insertions, uniformity_p_value
 MOST_UNMOVED = 0.5
 # Moves do not matter once less than this share of Z lies ahead.
 LEAST_AHEAD = 0.01
-# With fewer effective families, two errors cover the truth in under nine runs of ten.
+# With fewer effective families, +/- 2 errors covers the truth in under 90% of runs.
 FEWEST_FAMILIES = 4
-# Stuck moves, or a collapsed pilot, matter only with fewer. With more, the error shows their cost.
+# With this many effective families, the error bar already shows stuck moves or a collapsed pilot.
 SUSPECT_FAMILIES = 12
-# The bias from fitting is warned of if it is predicted to exceed this many error bars.
+# Warn if the predicted bias from fitting exceeds this many error bars.
 MOST_FITTING_BIAS = 2
-# Sound runs of NS are warned of their insertion ranks at most this often.
+# The false-alarm rate of the insertion-rank test of NS.
 RANKS_P_VALUE = 0.001
-# A whole run of NS has an effective size above N. One that has under N over this was cut short.
+# A complete run of NS has an effective size above N. Below N / CUT_SHORT, it stopped too early.
 CUT_SHORT = 10
 _ROUNDING = 1e-12  # in a relative variance
 NO_ERROR_BAR = (
@@ -47,12 +47,12 @@ class Diagnostics:
     acceptance_rates: np.ndarray
     thresholds: np.ndarray | None  # None for tempering
     is_adaptive: bool
-    n_levels_missed: int = 0  # by a run that died out
+    n_levels_missed: int = 0  # levels that the run died out before reaching
     fitting_biases: dict[int, float] | None = None  # by level, as `adaptation` predicts them
     repeats_its_pilot: bool = False
     lineage: tuple[np.ndarray, ...] = ()  # the family of each particle, after each level's move
-    pilot_families: float = math.inf  # effective ones, where the pilot found most of Z
-    doubts: tuple[str, ...] = ()  # of the pilot's, or from a check after the run
+    pilot_families: float = math.inf  # effective families in the pilot's largest shell of Z
+    doubts: tuple[str, ...] = ()  # warnings from the pilot, or from a check after the run
 
     __setstate__ = _moved.set_state
 
@@ -87,10 +87,10 @@ class Diagnostics:
         return np.unique(self.record.generations[-1].families).size
 
     def families_left(self) -> list[int]:
-        """Among the first draws, and after each level. Empty for NS."""
+        """The number of families at the start and after each level. Empty for NS."""
         if not isinstance(self.record, FamilyTree):
             return []
-        later = self.lineage or [each.families for each in self.record.generations[1:]]  # if older
+        later = self.lineage or [each.families for each in self.record.generations[1:]]  # old file
         return [self.record.n_draws, *(np.unique(each).size for each in later)]
 
     def sample_families(self) -> np.ndarray | None:
@@ -124,7 +124,7 @@ class Diagnostics:
         return tuple(filter(None, (*found, self._cut_short(weights), *self.doubts)))
 
     def fitting_bias(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> float:
-        """The rough size of the bias in log Z: each level's, times the share of Z that it sways."""
+        """The rough bias in log Z: the sum of each level's bias times the share of Z it affects."""
 
         def swayed(level: int) -> float:
             if self.thresholds is None:
@@ -140,7 +140,7 @@ class Diagnostics:
         if self.repeats_its_pilot:
             return "This run has its pilot's seed, so it repeats the pilot's bias. Use another."
         bias = self.fitting_bias(weights, log_likelihoods)
-        if not bias > MOST_FITTING_BIAS * np.fmin(error, 1):  # the widest bar, if there is none
+        if not bias > MOST_FITTING_BIAS * np.fmin(error, 1):  # with no error bar, use 1
             return None
         fixed = "ta_smc" if self.thresholds is None else "ns_smc"
         cause = (
@@ -169,7 +169,7 @@ class Diagnostics:
     def _stuck(self, weights: np.ndarray, log_likelihoods: np.ndarray) -> str | None:
         is_stuck = (1 - self.acceptance_rates) ** self.n_steps > MOST_UNMOVED
         if self.thresholds is not None:
-            # Past this there is too little of Z to matter, or only a top plateau to be stuck on.
+            # Ignore later levels: they hold too little of Z to matter, or lie on a top plateau.
             last = np.quantile(
                 log_likelihoods, 1 - LEAST_AHEAD, weights=weights, method="inverted_cdf"
             )

@@ -14,18 +14,18 @@ import numpy as np
 
 
 class Generation(NamedTuple):
-    """A population whose particles, or those that did not survive, make up one term of Z."""
+    """A population that gives one term of Z: from all its particles, or from its non-survivors."""
 
-    n_resamplings: int  # that came before it
+    n_resamplings: int  # before this generation
     families: np.ndarray  # for each particle, the first draw that it descends from
     survives: np.ndarray | None = None
 
 
 class FamilyTree(NamedTuple):
     generations: list[Generation]
-    shares: np.ndarray  # of Z, for the particles that count, one generation after another
+    shares: np.ndarray  # each contributing particle's share of Z, in order of generation
     n_draws: int
-    n_chains: list[int] | int  # at each resampling, or at all of them
+    n_chains: list[int] | int  # one count for each resampling, or one for all
     is_multinomial: bool
 
     def relative_variance(self) -> float:
@@ -50,7 +50,7 @@ class FamilyTree(NamedTuple):
         return 1 - square
 
     def effective_families(self) -> float:
-        """As many families as, with equal parts of Z, would be as concentrated as these are."""
+        """The effective number of families: 1 / the sum of their squared shares of Z."""
         parts = sum((parts for _, parts in self._parts_from_last()), np.zeros(self.n_draws))
         return 1 / float(parts @ parts)
 
@@ -66,7 +66,7 @@ class FamilyTree(NamedTuple):
 def effective_size(x: np.ndarray, weights: np.ndarray, families: np.ndarray | None) -> float:
     """The posterior variance over the variance of the mean's estimate, averaged over parameters.
 
-    Families are nearly independent, so their squared parts of a mean add up to its variance.
+    Families are nearly independent, so the mean's variance is the sum of their squared parts of it.
     """
     size, offsets = 1 / float(weights @ weights), x - x[0] - weights @ (x - x[0])
     deviations = np.sqrt(weights @ offsets**2)

@@ -29,9 +29,9 @@ class Insertions(NamedTuple):
 
 
 def uniformity_p_value(ranks: np.ndarray, n: int) -> float:
-    """Kolmogorov-Smirnov tests of the whole run and of each N iterations, by Bonferroni's bound.
+    """Kolmogorov-Smirnov tests of the whole run and of each N iterations, Bonferroni-corrected.
 
-    The stretches catch a fault that lasts only a level or two.
+    The tests of N iterations catch a fault that lasts only a level or two.
     """
     if not ranks.size:
         return math.nan

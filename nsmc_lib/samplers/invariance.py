@@ -21,17 +21,17 @@ from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 from nsmc_lib.samplers.tempering import temperature_step
 from nsmc_lib.system import interruptible
 
-# A right kernel fails at one target at most this often.
+# A correct kernel fails at a given target with at most this probability.
 P_VALUE = 1e-5
-# Below this, a pass may hide a slight fault, such as a ratio that is wrong only at a boundary.
+# A pass with a lower p-value may hide a slight fault, such as a wrong ratio at a boundary.
 BORDERLINE = 0.01
 # The shares of the prior that the targets keep. A smaller one costs more prior draws.
 SHARES = (0.5, 0.1)
 # One temperature stays well below 1, even for a mild likelihood, to catch a kernel that ignores it.
 HIGHEST_TEMPERATURES = (0.3, 1.0)
-# No target is drawn for longer than one that keeps this share.
+# Rejection sampling for a target stops after N / LEAST_SHARE prior draws.
 LEAST_SHARE = 0.04
-# Standing still proves nothing: this share must move, under some threshold and some temperature.
+# Standing still is invariant, so this share of chains must move, at a threshold and a temperature.
 LEAST_MOVED = 0.05
 # Each statistic is cut at these quantiles, so that a change in its spread or its tails shows.
 CUTS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
@@ -40,8 +40,6 @@ FEWEST_DRAWS = 50
 
 
 class Trial(NamedTuple):
-    """What the kernel did at one target."""
-
     target: Target
     starts: Particles
     ends: Particles
@@ -209,7 +207,7 @@ def _name(target: Target, pilot: Particles) -> str:
 
 
 def _exact_draws(run: Run, target: Target, top: float) -> tuple[Particles, np.ndarray]:
-    """Up to N draws by rejection. One whose factor exceeds `top` keeps the excess as a weight."""
+    """Up to N draws by rejection. A log factor above `top` leaves its excess as a log weight."""
     parts: list[Particles] = []
     while sum(part.n for part in parts) < run.n and len(parts) < 1 / LEAST_SHARE:
         draws = run.draw()
@@ -242,7 +240,7 @@ def _wrong_likelihood(run: Run, ends: Particles, target: Target) -> str | None:
 
 
 def _largest_drift(starts: Particles, ends: Particles, weights: np.ndarray) -> tuple[float, str]:
-    """Paired tests of many statistics: the p-value by Bonferroni's bound, and what drifted most."""
+    """Paired tests of many statistics: a Bonferroni-corrected p-value, and what drifted most."""
     worst, account, n_tests = 0.0, "", 0
     for name, values in _statistics(join([starts, ends])):
         # Ranks are bounded, whatever the tails. They treat starts and ends alike.
@@ -259,7 +257,7 @@ def _largest_drift(starts: Particles, ends: Particles, weights: np.ndarray) -> t
 
 
 def _statistics(points: Particles) -> Iterator[tuple[str, np.ndarray]]:
-    """Each coordinate, and sums over them all, in which a slight fault in each adds up."""
+    """The statistics to test. Sums over coordinates reveal a slight fault that they all share."""
     yield "the log-likelihood", points.log_likelihood
     yield "the log prior", points.log_prior
     yield from ((f"x[:, {j}]", row) for j, row in enumerate(points.x))
@@ -272,7 +270,7 @@ def _statistics(points: Particles) -> Iterator[tuple[str, np.ndarray]]:
 
 def _idleness(trials: list[Trial]) -> Iterator[str]:
     """Faults of a kernel that is invariant only because it does too little."""
-    trials = [trial for trial in trials if np.ptp(trial.starts.x, axis=1).any()]  # else one state
+    trials = [trial for trial in trials if np.ptp(trial.starts.x, axis=1).any()]  # skip lone states
     for family, words in ((Constraint, "under any threshold"), (Tempered, "at any temperature")):
         moved = [trial.moved for trial in trials if isinstance(trial.target, family)]
         if moved and max(moved) < LEAST_MOVED:

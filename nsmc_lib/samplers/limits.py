@@ -1,4 +1,4 @@
-"""What keeps an adaptive run from going on for ever, or from reporting nonsense."""
+"""Checks that stop an adaptive run from going on for ever, or from reporting nonsense."""
 
 import math
 from typing import NamedTuple
@@ -13,14 +13,14 @@ from nsmc_lib.samplers.run import Run
 
 MAX_ZERO_TRIES = 300_000
 _FLOAT_STEPS = 64 * np.finfo(float).eps
-_TINY = 1e-140  # squares underflow soon after
-# Headway is judged over this fall in log prior mass. A curved or many-peaked posterior can narrow
-# without its covariance shrinking, but floats allow that for only 36 in any one direction.
+_TINY = 1e-140  # not far below this, squares underflow
+# Progress is judged over this fall in log prior mass. A curved or multimodal posterior can narrow
+# without its covariance shrinking, but float precision limits that to 36 in any one direction.
 WINDOW = 50
-# A population is crawling if the mass that it spans fell by under this share of the window, and it
-# is narrower in some direction than that share of the first population.
+# A population has stalled if its log span fell by less than LEAST_FALL times the log prior mass
+# did, and in some direction it is under THIN times as wide as the first population.
 LEAST_FALL, THIN = 0.2, 1e-3
-# A search for a positive likelihood is given up if under this share of its steps make a call.
+# Give up the search for a positive likelihood if under this share of the steps make a call.
 FEWEST_CALLS = 0.02
 
 
@@ -52,8 +52,8 @@ class Headway:
     particles span. If their moves can't keep up, they become a thin sheet of constant size, which
     creeps uphill for thousands of levels.
 
-    `steps_a_level` are those for each unit of log prior mass. `goal` is a threshold that the run
-    must pass, if nothing else would end it.
+    `steps_a_level` is the number of MCMC steps per unit of log prior mass. `goal` is a threshold
+    that the run must pass, if nothing else would end it.
     """
 
     def __init__(self, steps_a_level: float, goal: float | None = None) -> None:
@@ -94,7 +94,7 @@ class Headway:
 
 
 def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: float) -> bool:
-    """Whether floats can resolve no more. An error if much of Z (`remaining`) still lies ahead."""
+    """Whether float precision has run out. Raises if much of Z (`remaining`) still lies ahead."""
     if math.isnan(remaining):  # 0 / 0: nothing has been found yet
         if run.n_evaluations >= MAX_ZERO_TRIES:
             raise zero_everywhere(run.n_evaluations)
@@ -125,7 +125,7 @@ def is_exhausted(run: Run, particles: Particles, log_mass: float, remaining: flo
 
 
 def refuse_stuck_counts(run: Run, particles: Particles) -> None:
-    """A count that no step can move makes the particles collapse, in any parameter."""
+    """Raise if a collapse may be due to an integer parameter, which no built-in step can move."""
     draws = columns_from(run.space.sample, np.random.default_rng(0), 61)
     for name, drawn, now in zip(run.space.names, draws, particles.x, strict=False):
         if np.ptp(drawn) and not (np.r_[drawn, now] % 1).any():

@@ -14,8 +14,8 @@ from nsmc_lib.compiled.particles import copy_all, copy_chosen, copy_one
 from nsmc_lib.model import Density
 from nsmc_lib.samplers.targets import Target
 
-# Compiled models move this many particles at a time, which stay in the CPU's cache. At a power of
-# two, their rows would compete for the same places in it.
+# Compiled models move this many particles at a time, so that they stay in the CPU's cache. It is
+# not a power of two, which would make the rows compete for the same cache lines.
 BLOCK = 112
 
 
@@ -40,7 +40,7 @@ class CustomStep:
     rng: np.random.Generator | None = None
 
     def call(self, *arguments: Any) -> Any:
-        """The function may overwrite what it is given, and a schedule must stay as it is."""
+        """Call the function on copies of the tuned settings, so that it can't alter a schedule."""
         tuned = {
             name: copy.deepcopy(value) if isinstance(value, np.ndarray | list | dict) else value
             for name, value in self.tuned.items()
@@ -55,7 +55,7 @@ class CustomStep:
             raise
 
     def follow(self, old: np.ndarray, new: np.ndarray, n: int, spare: np.ndarray) -> bool:
-        return True  # NS tunes it only between stretches
+        return True  # NS retunes it only between stretches of iterations
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class InTurn:
     ) -> tuple:
         counts = np.zeros(2, int)
         for proposal in itertools.islice(itertools.cycle(self.proposals), n_steps):
-            rest[0].log_ratio[:] = 0  # a symmetric proposal leaves it as it was
+            rest[0].log_ratio[:] = 0  # symmetric proposals don't reset it
             counts += advance(proposal, density, target, x, 1, *rest)
         return tuple(counts.tolist())
 
@@ -119,7 +119,7 @@ def advance_in_blocks(
     n_steps: int,
     state: np.ndarray,
 ) -> tuple[int, int]:
-    """`advance` a chain from each of `ancestors`, and write where they get to in `ends`."""
+    """`advance` a chain from each of `ancestors`, and write the final states in `ends`."""
     ndim, n, rng = len(starts.x), ancestors.size, Stream(state)
     n_evaluations = n_accepted = 0
     block, work = empty(ndim, min(BLOCK, n)), workspace(ndim, min(BLOCK, n))

@@ -25,7 +25,7 @@ from nsmc_lib.samplers.targets import UNCONSTRAINED, Constraint
 from nsmc_lib.system import brief_interrupts
 
 WEIGHTINGS = ("NS", "NS*")
-MOST_IDLE_STEPS = 20_000  # in a row without a call: far more than chance would give a usable kernel
+MOST_IDLE_STEPS = 20_000  # steps in a row with no call: far more than a usable kernel would take
 
 
 @brief_interrupts
@@ -158,10 +158,10 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         lowest = Constraint(live.log_likelihood.item(heap[0]), ties.item(heap[0]))
         move = kernel.fit(run, live, np.ones(n), lowest)
         step = InTurn(move.proposals) if len(move.proposals) > 1 else move.proposals[0]
-        # A fitted covariance is rounded, and must be fitted anew before it shrinks to that error.
+        # A fitted covariance is rounded, so refit it before it shrinks to the rounding error.
         needs_checks = epsilon > 0 or isinstance(step, GaussianStep | CustomStep | InTurn)
         dead = empty(run.space.ndim, n if needs_checks else 10 * n)
-        # The loop picks single points at random, which is faster if each lies in one piece.
+        # The loop picks single points at random, which is faster if each is contiguous in memory.
         live = live._replace(x=np.asfortranarray(live.x))
         proposal, born = run.prepared(step, 1), np.empty((dead.n, 2))
         n_dead, spent, accepted, log_evidence, is_done = _iterate(
@@ -174,7 +174,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         pairs.append(born[:n_dead])
         rate, level = accepted / (n_dead * move.n_steps), dead.log_likelihood[n_dead - 1]
         if isinstance(step := move.proposals[0], GaussianStep):  # as in `adaptation`
-            memory = math.exp(-accepted / n_dead * step.scale**2 / 2)  # a random walk's
+            memory = math.exp(-accepted / n_dead * step.scale**2 / 2)  # for a random walk
             leverage = run.space.ndim / n  # near 1, the fit has thin directions that never mix
             run.fitting_biases[len(stretches) - 1] = n_dead / n * leverage * max(memory, leverage)
         records.append((move.n_steps, rate, level))
@@ -182,7 +182,7 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         run.n_evaluations += spent
         run.on_level(t // n, log_evidence)
         idle_steps = 0 if spent else idle_steps + n_dead * move.n_steps
-        if not epsilon and idle_steps > MOST_IDLE_STEPS:  # only calls would end this run
+        if not epsilon and idle_steps > MOST_IDLE_STEPS:  # only the budget can end this run
             raise no_calls(idle_steps, 0)
         if epsilon > 0 and not is_done:
             log_ahead = normalise(live.log_likelihood)[1] - math.log(n) - t / n
@@ -214,8 +214,8 @@ def _iterate(
 ) -> tuple[int, int, int, float, bool]:
     """The loop of Algorithm 1 from iteration t, until `dead` is full or the run is done.
 
-    `born` takes the pair (log L, V) of each new point. Returns the iterations, evaluations and
-    accepted steps that it made, log Z so far, and whether the run is done.
+    `born` receives the pair (log L, V) of each new point. Returns the counts of iterations,
+    evaluations and accepted steps, then log Z so far, and whether the run is done.
     """
     ndim, n = live.x.shape
     point, work, spare = empty(ndim, 1), workspace(ndim, 1), np.empty(ndim)
@@ -255,7 +255,7 @@ def _iterate(
 def _sift_down(heap: np.ndarray, levels: np.ndarray, ties: np.ndarray, level: float) -> None:
     """Restore the order of the heap, by (log L, V), after log L at its top has become `level`.
 
-    `levels` has log L for each place in the heap. Unsigned places skip the test for a negative one.
+    `levels` has log L for each heap entry. Unsigned indices skip Numba's check for negative ones.
     """
     top, parent, one, last = heap[0], np.uint64(0), np.uint64(1), np.uint64(heap.size - 1)
     while parent + parent < last:

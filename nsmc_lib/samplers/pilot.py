@@ -22,19 +22,19 @@ from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Constraint
 
 ALPHA = math.exp(-1)  # the share that survives a level, as in the paper
-# Numbers of chains: so many, and more for each parameter. The usual is for a run with no budget.
+# Numbers of chains. USUAL applies when there is no budget.
 SCOUTS, FEWEST, USUAL, MOST = (10, 2), (50, 2), (500, 6), (1000, 5)
 REHEARSAL = 40, 1  # only when a checkpoint of format 1 is resumed
-SHRINKAGE = 0.85  # of the chains, at most, in one level. A costly level needs them most.
-CHAIN_COST = 8  # a guess at a chain's calls at one level, until a level has shown it
-USUAL_LEVELS = 12  # a guess too
-# Shares of a budget: the pilot's aim, and the points at which it gives up scouting, or altogether.
+SHRINKAGE = 0.85  # the chains shrink by at most this factor a level: costly levels need them most
+CHAIN_COST = 8  # a guess at the calls per chain per level, until it has been measured
+USUAL_LEVELS = 12  # a guess at the number of levels
+# Shares of the budget: the pilot aims to spend SHARE, stops scouting at the second, fails at END.
 SHARE, END_OF_SCOUTING, END = 0.15, 0.4, 0.6
-PAST_BULK, SCOUTED = 0.01, 1e-8  # of Z ahead. The paper's spike shows by 1e-5.
+PAST_BULK, SCOUTED = 0.01, 1e-8  # values of `ahead`. The paper's spike shows by 1e-5.
 NEGLIGIBLE = 0.003  # no level is planned for a smaller share of Z
-LAST_SHELL = 0.01  # the most that its particles may add to N times the relative variance of Z
-SLOW_MOVES = 2  # a move that travels nowhere is taken to add this multiple of a level's variance
-MOST_LAGGING = 0.25  # of the levels
+LAST_SHELL = 0.01  # the most that the last shell may add to N times the relative variance of Z
+SLOW_MOVES = 2  # a move that never mixes is assumed to add this multiple of a level's variance
+MOST_LAGGING = 0.25  # warn if the moves lag at more than this share of the levels
 _LAGGING = (
     "The moves can't keep up with levels that lead far into the prior's tail, so the estimate may "
     "be much too low. Give the prior as SciPy's distributions or as a UnitCube."
@@ -42,7 +42,7 @@ _LAGGING = (
 
 
 class Pilot(Run):
-    """It is its own kernel, since the chains that tune each move are also its next population."""
+    """The pilot acts as its own kernel: the chains that tune a move are its next population."""
 
     stage = "Pilot, level"
 
@@ -57,7 +57,7 @@ class Pilot(Run):
         self.kernel = kernel or SelfTuning()
         super().__init__(model, 1, seed, n_steps, "stratified", kernel=self.kernel)
         self.budget, self.n_scouts = budget, self._size(SCOUTS)
-        self._bulk_end = -math.inf  # the threshold before which no scouting starts
+        self._bulk_end = -math.inf  # scouting starts only above this threshold
         self._check_budget(0, USUAL_LEVELS, self._size(FEWEST) * CHAIN_COST)
 
     def schedule_for_a_run(self) -> Schedule:
@@ -67,7 +67,7 @@ class Pilot(Run):
             n_levels = self._levels_needed(result, ahead)
             if n_levels <= self._n_full + 3 or self._bulk_end >= self.targets[n_levels - 1][0]:
                 break
-            self._bulk_end = self.targets[n_levels - 1][0]  # a spike, which all must climb to
+            self._bulk_end = self.targets[n_levels - 1][0]  # a spike: climb to it at full size
         levels = self._levels[:n_levels]
         slowness = 1 + SLOW_MOVES * np.exp(-np.array([np.inf, *(each.travel for each in levels)]))
         variances = slowness * self._variances(result, ahead, n_levels)
@@ -79,7 +79,7 @@ class Pilot(Run):
         return Schedule(parts, None, Forecast(costs, variances, doubts))
 
     def _cost(self, level: Level, target: Any) -> float:
-        """The calls of one chain. Format 1 measured that by moving some of the chains again."""
+        """The calls per chain. Checkpoint format 1 measured them by moving some chains again."""
         cost, move = level.cost, level.move
         if self.checkpoint_format == 1:
             n, before = self._size(REHEARSAL), self.n_evaluations
@@ -96,7 +96,7 @@ class Pilot(Run):
         return climb(self, self, ALPHA, self._is_done, self._is_exhausted)
 
     def draw(self) -> Particles:
-        """If most of the prior has one low value of L, draws go on until enough lie above it."""
+        """If most of the prior shares one low value of L, keep drawing until enough exceed it."""
         self.n_draws, most = self.n, min(MAX_ZERO_TRIES, END_OF_SCOUTING * self.budget)
         draws = super().draw()
         while (
@@ -131,7 +131,7 @@ class Pilot(Run):
         return self._levels[-1].ends
 
     def _is_done(self, threshold: Constraint, ahead: float) -> bool:
-        """If not, the next level is sized."""
+        """Whether to stop. If not, this also sets the number of chains for the next level."""
         cost, self._calls_before = (
             (self.n_evaluations - self._calls_before) / self.n,
             self.n_evaluations,
@@ -140,7 +140,7 @@ class Pilot(Run):
             self.n, is_late = self.n_scouts, self.n_evaluations > END_OF_SCOUTING * self.budget
             self._was_cut_short = is_late and ahead > SCOUTED**0.75
             return ahead < SCOUTED or is_late
-        if self.n == self.n_scouts:  # Z is rising again. The scouts find how far, and all go back.
+        if self.n == self.n_scouts:  # Z rises again: scouts find how far, then the pilot restarts
             return self.n_evaluations > END * self.budget and self._check_budget(
                 self.n_evaluations, 0, 0
             )
@@ -150,7 +150,7 @@ class Pilot(Run):
         return False
 
     def _is_exhausted(self, run: Run, particles: Particles, log_mass: float, ahead: float) -> bool:
-        """Scores resolve more than the likelihood is given, so its own terms are checked too."""
+        """Scores are finer than the parameters that L sees, so check both for lost precision."""
         as_seen = particles._replace(
             x=np.ascontiguousarray(self.space.to_parameters(particles.x.T).T)
         )
@@ -177,7 +177,7 @@ class Pilot(Run):
         return int(np.clip(n, fewest, self._size(MOST)))
 
     def _check_budget(self, spent: int, levels_to_go: float, level_cost: float) -> bool:
-        """Before the first call it goes by a guess, and later by what has been spent."""
+        """Raise if the budget is too small, judged by a guess at first, then by the calls spent."""
         needed = spent + levels_to_go * level_cost
         if (spent or needed) > END * self.budget:
             enough = float(f"{needed / SHARE:.0e}")
@@ -189,7 +189,7 @@ class Pilot(Run):
         return False
 
     def _levels_needed(self, result: Result, ahead: np.ndarray) -> int:
-        """The fewest that leave the last shell's L so even that it adds little variance."""
+        """The fewest levels after which L is so flat that the last shell adds little variance."""
         log_shares = result.shell_log_evidences - result.log_evidence
         terms = np.where(ahead > NEGLIGIBLE, 2 * log_shares - result.log_prior_masses, -np.inf)
         second_moments = np.logaddexp.accumulate(terms[::-1])[::-1] + result.log_prior_masses
@@ -198,7 +198,7 @@ class Pilot(Run):
     def _variances(self, result: Result, ahead: np.ndarray, n_levels: int) -> np.ndarray:
         """What each population would add to N times the relative variance of Z, if moves mixed.
 
-        A particle stands for the mean of L either in the next shell or above it.
+        Each particle is modelled as having the mean L of the next shell, or of the region above it.
         """
         kept = np.exp(np.diff(result.log_prior_masses, append=-np.inf))
         above, inside = np.append(ahead[1:], 0), -np.diff(ahead, append=0)

@@ -16,7 +16,7 @@ _COLOUR, _BINS = "#0072B2", 30
 
 def optional(package: str) -> Any:
     try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's news
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # ArviZ's notices
             return importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
@@ -25,7 +25,7 @@ def optional(package: str) -> Any:
 
 
 def _figure(width: float, height: float, layout: str) -> "Figure":
-    """A notebook draws a cell's last value, and then every open figure. This one is drawn once."""
+    """A figure that a notebook shows only once, though it is both open and the cell's value."""
     import matplotlib.pyplot as plt
 
     figure = plt.figure(figsize=(width, height), layout=layout)
@@ -52,7 +52,7 @@ def corner(samples: np.ndarray, weights: np.ndarray, names: Sequence[str]) -> "F
         bins=bins.astype(int).tolist(),
         color=_COLOUR,
         plot_datapoints=False,
-        plot_contours=False,  # corner's hold too much, since it sets them after smoothing
+        plot_contours=False,  # corner sets its contours after smoothing, so they enclose too much
         quiet=True,
     )
     for panel in figure.axes:
@@ -77,7 +77,7 @@ def _draw_contours(panel: Any, points: np.ndarray, weights: np.ndarray, ranges: 
 def against_prior_mass(log_masses: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> "Figure":
     upper, lower = (figure := _figure(7, 4.5, "constrained")).subplots(2, sharex=True)
     upper.plot(log_masses[1:], np.where(levels > -1e30, levels, np.nan), ".-", color=_COLOUR)
-    # The first thresholds can be so low as to flatten the part that holds the evidence.
+    # The first thresholds can be so low that they would squash the interesting part of the plot.
     start = levels[min(int(np.searchsorted(shares.cumsum(), 1e-6)), levels.size - 1)]
     if start > max(levels[0], -1e30) and levels[-1] > start:
         span = levels[-1] - start

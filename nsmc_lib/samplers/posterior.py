@@ -25,7 +25,7 @@ Periods = Mapping[str, tuple[float, float]]  # the two ends of each angle
 
 
 class Posterior:
-    """The base of `Result` and `Estimate`. It has no fields, so that each keeps its own order."""
+    """The base of `Result` and `Estimate`. It has no fields, so each can order its own."""
 
     _FORMAT: ClassVar[tuple[str, int]]  # the kind and the version of a saved file
     samples: np.ndarray
@@ -109,7 +109,7 @@ class Posterior:
             Its `posterior.attrs` hold the status, evidence, error, warnings and effective size.
         """
         arviz = plots.optional("arviz")
-        # ArviZ would drop a variable that is named after a dimension, and / divides its groups.
+        # ArviZ would drop a variable that is named after a dimension, and reads / as a group path.
         names = [f"{name}_" if name in ("chain", "draw") else name for name in self.names]
         names = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
         if len(set(names)) < len(names):
@@ -190,7 +190,7 @@ class Posterior:
         return self.weights
 
     def _unwrapped(self) -> np.ndarray:
-        """A copy of the samples, in which each angle is cut open opposite its circular mean."""
+        """A copy of the samples, with each angle wrapped to an interval centred on its mean."""
         samples, weights = self.samples.copy(), self._usable_weights()
         for name, (low, high) in self._angles().items():
             angles, period = samples[:, self.names.index(name)], high - low

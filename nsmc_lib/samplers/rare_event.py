@@ -1,6 +1,6 @@
 """The probability of a rare event, by NS-SMC with its last level at the event's edge.
 
-The event is made a likelihood of 1. Outside it, log L rises with the score, but is so low that it
+The likelihood is 1 inside the event. Outside it, log L rises with the score, but is so low that it
 adds exactly nothing to Z. Only the order of log L steers a run, so the score's units don't matter.
 """
 
@@ -30,15 +30,15 @@ from nsmc_lib.samplers.supervision import supervised
 from nsmc_lib.samplers.targets import Constraint
 from nsmc_lib.system import brief_interrupts
 
-OUTSIDE = -3000.0  # log L at a score of 1 below the edge. At any other, it is within 750 of that.
+OUTSIDE = -3000.0  # log L when the score is 1 below the edge. Other gaps move it by under 750.
 RAREST = -700  # the log of the least probability that a float can hold
-# The search for another route makes this many draws, or that share of a budget, from the prior with
-# its variance raised by this over d. That puts a typical draw six standard deviations further out.
+# The search for a missed route makes SEARCH_DRAWS draws, or at most SEARCH_SHARE of the budget,
+# with the prior's variance times 1 + REACH / d. That adds 6^2 to a typical draw's squared radius.
 SEARCH_DRAWS, SEARCH_SHARE, REACH = 40_000, 0.05, 36
-FORMAT_1_DRAWS = 10_000  # when such a checkpoint is resumed
-# Its estimate is unbiased, so it is this many times the truth at most once in as many searches.
+FORMAT_1_DRAWS = 10_000  # in place of SEARCH_DRAWS, when a checkpoint of format 1 is resumed
+# The search is unbiased, so it exceeds k times the truth at most 1 time in k (Markov).
 SURPRISE = 30
-MINOR = 0.1  # of the probability. Less than that may lie beyond the run's draws by chance.
+MINOR = 0.1  # a smaller share of the probability may lie outside the run's draws by chance
 
 
 @brief_interrupts
@@ -164,7 +164,7 @@ def _in_terms_of_the_score(message: str) -> str:
 
 
 class _EventPilot(Pilot):
-    """It ends as soon as a threshold lies inside the event, and makes no move there."""
+    """A pilot that stops, without moving, as soon as a threshold lies inside the event."""
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Any) -> Move:
         if target.level < 0:
@@ -188,7 +188,7 @@ class _EventPilot(Pilot):
         return log_likelihood < 0
 
     def _levels_to_go(self) -> float:
-        return USUAL_LEVELS  # a score's spread does not tell
+        return USUAL_LEVELS  # the spread of a score says nothing about the levels left
 
     def _levels_needed(self, result: Result, ahead: np.ndarray) -> int:
         return len(self.moves) - 1
@@ -199,7 +199,7 @@ class _EventPilot(Pilot):
 
 
 def _other_route(run: Run, result: Result, n: int) -> tuple[str, ...]:
-    """By importance sampling. A draw too light to matter costs no call."""
+    """Look for a missed route by importance sampling. Draws of negligible weight cost no call."""
     space = run.space
     draws = columns_from(space.sample, run.rng, 2 * n)
     centre, draws = np.median(draws[:, n:], axis=1, keepdims=True), draws[:, :n]
@@ -228,7 +228,7 @@ def _other_route(run: Run, result: Result, n: int) -> tuple[str, ...]:
 
 
 def _is_outlying(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Whether each point is further from the draws' mean than any of them, by Mahalanobis."""
+    """Whether each point's Mahalanobis distance from the draws' mean exceeds all of theirs."""
     if not draws.size:
         return np.zeros(len(points), bool)
     centre, scales = draws.mean(axis=0), np.ptp(draws, axis=0)

@@ -9,7 +9,7 @@ SCHEMES = ("multinomial", "stratified")
 
 def resample(weights: np.ndarray, n: int, scheme: str, rng: Stream) -> np.ndarray:
     """n ancestors, in increasing order. The weights need not sum to 1."""
-    ancestors = np.empty(n, np.int64)  # Numba takes an array in far faster than it hands one back
+    ancestors = np.empty(n, np.int64)  # Numba accepts an array far faster than it returns one
     _resample(weights, scheme == "stratified", rng.state, ancestors)
     return ancestors
 
@@ -44,7 +44,7 @@ def _resample(
         cdf[np.int64(n_owners) + i] = np.inf
 
     k = np.uint64(0)
-    for i in range(n):  # a merge of two sorted lists, four at a time to spare the branches
+    for i in range(n):  # merge two sorted lists, four entries at a time to save branches
         position, n_passed = positions[i] * (total / length), 4
         while n_passed == 4:
             a, b, c, d = cdf[k], cdf[k + np.uint64(1)], cdf[k + np.uint64(2)], cdf[k + np.uint64(3)]

@@ -31,7 +31,7 @@ _VERDICTS = {
 
 
 class ScheduleParts(NamedTuple):
-    """What a Schedule holds. It is apart from Schedule, so that its fields need not be public."""
+    """The contents of a Schedule, in a separate class so that the fields need not be public."""
 
     targets: tuple[Any, ...]
     moves: tuple[Any, ...]
@@ -41,10 +41,10 @@ class ScheduleParts(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """What a pilot expects of a run on its schedule: of the first draws, and then of each level."""
+    """A pilot's forecast for a run on its schedule. Entry 0 is for the first draws."""
 
-    costs: np.ndarray  # the calls for one particle
-    variances: np.ndarray  # the relative variance that it adds to Z, times its number of particles
+    costs: np.ndarray  # likelihood calls per particle, at each level
+    variances: np.ndarray  # each level's part of the relative variance of Z, times its particles
     doubts: tuple[str, ...] = ()
 
 
@@ -72,9 +72,9 @@ class Schedule:
     _pilot_families: float = np.inf  # as in `Diagnostics`
 
     def __getstate__(self) -> dict[str, Any]:
-        """A reader's moves are pickled apart, so that the rest opens even where they don't.
+        """Pickle custom moves separately, so that the rest loads even where they can't.
 
-        Their code goes in whole, which suits only this version of Python, and also by name.
+        They are pickled twice: by value, which only this version of Python can load, and by name.
         """
         moves = self._parts.moves
         if not (moves and isinstance(step := moves[0].proposals[0], CustomStep)):
@@ -118,7 +118,7 @@ def parts_of(schedule: Schedule | None) -> ScheduleParts:
 
 
 def from_pilot(schedule: Any) -> tuple[tuple[int, int] | None, Forecast | None, float]:
-    """Its mark, its forecast and its families. A list of levels had no pilot."""
+    """The pilot's mark, forecast and effective families. A plain list of levels has none."""
     if not isinstance(schedule, Schedule):
         return None, None, np.inf
     return schedule._pilot_mark, schedule._forecast, schedule._pilot_families
@@ -369,7 +369,7 @@ def as_rare_event(run: Result, n_evaluations: int, doubts: tuple[str, ...]) -> R
 
 @vectorised
 def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights that sum to 1, and the log of their sum before. All zero if that sum is zero."""
+    """Normalised weights, and the log of their original sum. All zero if that sum is zero."""
     top = -np.inf
     for log_weight in log_weights:
         top = max(top, log_weight)

@@ -33,7 +33,7 @@ class Run:
     `history` keeps every population.
     """
 
-    stage = "Level"  # in the line of progress
+    stage = "Level"  # the label in the progress line
 
     def __init__(
         self,
@@ -53,42 +53,42 @@ class Run:
         self.n = checks.population(n_particles, model.ndim, 1)
         self.rng = checks.generator(seed)
         self.stream = stream_from(self.rng)
-        self.mark = self.stream.state.item(0), self.n  # two runs with one mark draw alike
+        self.mark = self.stream.state.item(0), self.n  # detects reuse of the pilot's random numbers
         self.pilot_mark: tuple[int, int] | None = None
         default_steps = max(10, 2 * model.ndim)
         self.n_steps = default_steps if n_steps is None else checks.count("n_steps", n_steps, 1)
         self.resampling = checks.choice("resampling", resampling, SCHEMES)
         self.waste_free = checks.flag("waste_free", waste_free)
-        self.oversampling: Any = oversampling  # more first draws, where most have zero likelihood
+        self.oversampling: Any = oversampling  # multiplies the first draws, if most have L = 0
         self.n_draws = self.n * oversampling
-        self.later_sizes: Sequence[int] = ()  # the chains at each level, if not N at all of them
+        self.later_sizes: Sequence[int] = ()  # the chains at each level, if their number varies
         self.n_evaluations = self.n_accepted = 0
         self.targets: list[Target] = []
         self.moves: list[Move] = []
         self.acceptance_rates: list[float] = []
         self.fitting_biases: dict[int, float] = {}  # by level, as `adaptation` predicts them
-        self.has_own_hastings_ratio: Any = False  # in the latest move, by a reader's proposal
+        self.has_own_hastings_ratio: Any = False  # whether the latest custom proposal gave one
         self.pilot_families = math.inf
         self.forecast: Forecast | None = None
-        self.n_levels = 0  # if they are fixed beforehand
+        self.n_levels = 0  # 0 unless the levels are fixed beforehand
         self.on_level: Callable[[int, float], None] = lambda level, log_evidence: None
         self.vectorized = getattr(model, "vectorized", True)
         self.given_steps = n_steps and self.n_steps
-        self.part_fitted: str | None = None  # with halves, what the kernel's next fit is for
-        self.tuners: dict[str | None, Any] = {}  # what a self-tuning kernel has learnt, for each
-        self.checkpoint_format: int | None = None  # whose release's tuning this run must repeat
+        self.part_fitted: str | None = None  # in cross-fitting: a half, or "schedule"
+        self.tuners: dict[str | None, Any] = {}  # `SelfTuning`'s tuner for each `part_fitted`
+        self.checkpoint_format: int | None = None  # selects an older checkpoint's tuning
         self._model, self._own_space = model, self.space
         self._n_chains: list[int] = []
         self._kept: list[tuple] | None = [] if checks.flag("history", history) else None
         self._lineage: list[np.ndarray] = []  # the families at each level
         self._advance_in_blocks = typed_once(advance_in_blocks)
-        self._proposal: Any = None  # the latest, and its prepared form
+        self._proposal: Any = None  # the latest proposal; `_step` is its prepared form
         self._step: Any = None
         if not in_parameters:
             check_prior(model, may_round=True)
 
     def start_full(self, n_steps: int) -> None:
-        """If waste-free, start with as many draws as chains of `n_steps` have states."""
+        """If waste-free, make as many first draws as N chains of `n_steps` have states."""
         if self.waste_free:
             checks.population(max([self.n, *self.later_sizes]), self.space.ndim, 1, n_steps + 1)
             self.n_draws *= n_steps + 1
@@ -125,7 +125,7 @@ class Run:
         target: Target,
         move: Move,
     ) -> tuple[Particles, np.ndarray]:
-        """What is kept of a chain from each of `starts`, and the particle that each came from."""
+        """Run a chain from each of `starts`. Returns the states kept, and each one's ancestor."""
         if len(move.proposals) == 1 and not self.waste_free:
             return self.moved(particles, move.proposals[0], target, move.n_steps, starts), starts
         states = self._step_by_step(particles.take(starts), target, move)
@@ -187,7 +187,7 @@ class Run:
         is_adaptive: bool,
         n_missed: int = 0,
     ) -> Diagnostics:
-        """For an SMC run whose Z is made of these `shares` of these generations."""
+        """The diagnostics of an SMC run. `shares` are the generations' particles' shares of Z."""
         first = generations[0]
         n_draws = self.n_draws if first.n_resamplings else first.families.size
         is_multinomial = self.resampling == "multinomial"
@@ -203,7 +203,7 @@ class Run:
         return Diagnostics(*recorded, *adapting, tuple(self._lineage), inherited, doubts)
 
     def history(self, prior: Target, log_totals: Sequence[float]) -> tuple[Population, ...] | None:
-        """If it was kept. `log_totals` has the log of each target's estimated integral."""
+        """The populations, if kept. `log_totals` has each target's estimated log integral."""
         if self._kept is None:
             return None
         is_as_seen = self._own_space is space_of(self._model, True)
@@ -220,7 +220,6 @@ class Run:
         )
 
     def result(self, x: np.ndarray, diagnostics: Diagnostics, **fields: Any) -> Result:
-        """With the columns of x as its samples."""
         return Result(
             n_evaluations=self.n_evaluations,
             samples=self.space.to_parameters(x.T),
@@ -241,7 +240,7 @@ class CustomKernel:
 
 
 def checked(kernel: Any) -> Any:
-    """`kernel`, which may be None. Refuses what is no kernel at all."""
+    """Return `kernel`, which may be None, or raise if it is not a kernel."""
     if isinstance(kernel, type):
         raise ValueError(f"kernel must be an instance: write {kernel.__name__}(...), with brackets")
     if kernel is not None and not hasattr(kernel, "fit"):

@@ -16,7 +16,7 @@ class Shells:
         self._run = run
         self.log_mass = 0.0  # log P_t, the prior mass above the latest threshold
         self.log_evidence = -math.inf
-        self._shells: list[tuple] = []  # of each, what `result` needs
+        self._shells: list[tuple] = []  # for each shell, what `result` needs
 
     def peel(self, particles: Particles, survives: np.ndarray) -> float:
         """Weigh the particles that fall below a new threshold, and shrink the prior mass.
@@ -74,7 +74,7 @@ class Shells:
 def _divide(
     x: np.ndarray, log_likelihood: np.ndarray, survives: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """The points and log L of those that don't survive; log sum of L over them, and the rest."""
+    """The non-survivors' points and log L, then log sum(L) over them and over the survivors."""
     inside, above, n = np.empty(survives.size, np.uint64), np.empty(survives.size), 0
     for i in range(survives.size):
         inside[n], above[i - n] = i, log_likelihood[i]

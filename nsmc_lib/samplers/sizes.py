@@ -1,4 +1,4 @@
-"""The particles at each level of a run, fixed first: to stop on its cost would bias Z."""
+"""Sizes each level of a run in advance, since stopping on the run's cost would bias Z."""
 
 import math
 from typing import Any
@@ -9,15 +9,15 @@ from nsmc_lib import checks
 from nsmc_lib.samplers.result import from_pilot
 
 DEFAULT_ERROR = 0.1
-# No level has under this share of the largest's particles, since a forecast of no variance may err.
+# Each level gets at least this share of the largest level's particles: forecasts can be too low.
 LEAST_SHARE = 0.1
-USABLE = 1000  # at the largest, so that even a flat likelihood gives a sample of the posterior
-FEWEST = 20  # at any level
-PLANNED = 0.95  # of a budget, since a level may cost more than it did in the pilot
+USABLE = 1000  # the largest level's least size, so that even a flat L gives a posterior sample
+FEWEST = 20  # particles at any level
+PLANNED = 0.95  # the share of the budget to plan for, since levels may cost more than in the pilot
 
 
 def wishes(budget: Any, target_error: Any, n_particles: Any) -> tuple[float, float]:
-    """The most calls and the error wanted, checked. Given both, the cheaper applies."""
+    """Check and return the budget and target error. Given both, the cheaper one applies."""
     if n_particles is not None and (budget is not None or target_error is not None):
         raise ValueError("Give n_particles, or else a budget or a target_error, but not both")
     calls = math.inf if budget is None else checks.count("budget", budget, 1)
@@ -38,7 +38,7 @@ def allocated(schedule: Any, budget: float, error: float, spent: int) -> list[in
         )
     (costs, variances, _), calls = forecast, PLANNED * budget - spent
     shares = np.sqrt(variances / costs) + 1e-9
-    survivors = shares[0] / (1 + variances[0])  # about those of the first draws, which may be few
+    survivors = shares[0] / (1 + variances[0])  # roughly, among the first draws: they may be few
     shares = np.maximum(shares, LEAST_SHARE * shares[1:].max(initial=survivors))
     for_error = (
         max((variances / shares).sum() / error**2, USABLE / shares.max()) if error else math.inf

@@ -15,22 +15,22 @@ from nsmc_lib.calls.workers import Workers
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.system import Progress, interruptible, one_thread
 
-# Of a sampler's checkpoint. A resumed run must ask for the same points, so a change to the tuning
-# needs a new format. In 1, `SelfTuning` had no walk for strays and one tuner for both halves, the
-# pilot rehearsed each level, and `rare_event` searched with fewer draws.
+# The format of a sampler's checkpoint. A resumed run must ask for the same points, so a change to
+# the tuning needs a new format. In format 1, `SelfTuning` had no walk for strays and one tuner for
+# both halves, the pilot rehearsed each level, and `rare_event` searched with fewer draws.
 FORMAT = 2
-_PATIENCE = 3.0  # seconds, before progress is shown unasked
-Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # in the samplers' order
+_PATIENCE = 3.0  # seconds before progress is shown by default
+Oversight = tuple[int | Executor, bool | None, str | os.PathLike | None]  # workers, progress, path
 
 
 @contextlib.contextmanager
 def supervised(
     run: Run, oversight: Oversight, kernel: Any, **call: Any
 ) -> Iterator[Callable[[Run], Run]]:
-    """`call` names the `sampler`, and has any more arguments that a checkpoint must agree with.
+    """`call` names the `sampler`, and has any other arguments that a checkpoint must match.
 
-    The calls go through `SamplerCalls` only if something needs to see them, since that takes time.
-    It gives a function with which a pilot hands all that, and its count, to the run that follows.
+    Calls go through `SamplerCalls` only if something needs to see them, since that takes time.
+    Yields a function that passes the supervision and the call count from a pilot to the next run.
     """
     (workers, progress, path), space = oversight, run.space
     is_compiled, is_asked = isinstance(space.density, tuple), workers != 1 or path is not None
@@ -63,7 +63,7 @@ def supervised(
             calls.stage, run.on_level = "Drawing from the prior", on_level
             run.space = space if is_compiled else replace(space, density=calls)
         elif not is_compiled:
-            stack.enter_context(one_thread)  # so that neither of those changes a last digit
+            stack.enter_context(one_thread)  # as when supervised, so that the last digits agree
 
         def hand_over(later: Run) -> Run:
             nonlocal run

@@ -1,7 +1,7 @@
 """The two families of intermediate distributions, each with its Metropolis-Hastings test.
 
-A test has two halves. `screen` uses the prior alone to mark the candidates whose likelihood is
-`wanted`, and returns the evaluations to count. `decide` marks those to `keep`.
+The test has two steps. `screen` uses the prior alone to mark the candidates whose likelihood is
+`wanted`, and returns the number of evaluations to count. `decide` marks the candidates to `keep`.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ class Constraint(NamedTuple):
     @compiled
     def screen(self, old: Particles, work: Workspace, rng: Stream) -> int:
         new, log_ratio, wanted = work.candidates, work.log_ratio, work.wanted
-        allowed = work.spare[0]  # -log of a uniform: the fall in log density that is let pass
+        allowed = work.spare[0]  # -log of a uniform: the largest fall in log density to accept
         n_uncertain = 0
         for i in range(wanted.size):
             ratio = log_ratio[i] + new.log_prior[i] - old.log_prior[i]

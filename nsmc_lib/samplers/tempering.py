@@ -224,7 +224,7 @@ def _anneal(
 
 @strict_math
 def _reweigh(step: float, log_likelihood: np.ndarray, weights: np.ndarray) -> float:
-    """Fill in normalised weights, proportional to L^step. Returns the log of their sum before."""
+    """Fill in normalised weights, proportional to L^step. Returns log sum(L^step)."""
     for i in range(weights.size):
         weights[i] = step * log_likelihood[i]
     normalised, log_total = normalise(weights)

@@ -7,8 +7,8 @@ import numpy as np
 
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 
-MOST_SPLITS = 8  # in depth
-_CUT_PRICE = 3.0  # the best of many cuts gains something even where there is no structure
+MOST_SPLITS = 8  # the greatest depth of recursive splitting
+_CUT_PRICE = 3.0  # a penalty for each cut: the best of many gains something by chance alone
 
 
 class Cluster(NamedTuple):
@@ -18,7 +18,7 @@ class Cluster(NamedTuple):
 
     @property
     def score(self) -> float:
-        """Its part of the mixture's log-likelihood, less Akaike's small-sample penalty."""
+        """The cluster's term in the mixture's log-likelihood, less the AICc penalty."""
         d, n = self.mean.size, self.size
         penalty = (d * (d + 3) / 2 + 1) * n / max(n - d - 2, 1e-9)
         return n * (math.log(n) - np.log(self.root.diagonal()).sum()) - penalty
@@ -37,15 +37,15 @@ def regular_fit(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def divide(x: np.ndarray, worth: float, depth: int = MOST_SPLITS) -> list[Cluster]:
-    """Clusters of the columns of x, which must differ: copies would pass for a narrow mode.
+    """Cluster the columns of x. They must be distinct, or copies would look like a narrow mode.
 
-    A cut is judged after its halves have been cut in turn: halving a grid of modes gains nothing.
+    A cut is judged after its halves are cut in turn, since one cut of a grid of modes gains little.
     """
     whole, fewest = cluster_of(x, worth), math.ceil((len(x) + 3) / worth)
     if depth == 0 or x.shape[1] < 2 * fewest:
         return [whole]
     upper = _best_cut(x - whole.mean[:, None], fewest)
-    if min(upper.sum(), (~upper).sum()) < fewest:  # equal values lie across the cut
+    if min(upper.sum(), (~upper).sum()) < fewest:  # ties at the cut left one side too small
         return [whole]
     halves = x[:, upper], x[:, ~upper]
     if sum(cluster_of(half, worth).score for half in halves) < whole.score:

@@ -64,6 +64,6 @@ class CoordinateStep(NamedTuple):
 
 @compiled
 def axis_and_size(uniform: float, ndim: int, n_sizes: int) -> tuple:
-    """An index for each, from one uniform: first its whole part, then what is left over."""
+    """Two indices from one uniform: the axis from its whole part, the size from the remainder."""
     axis = np.int32(uniform * ndim)
     return axis, np.int32((uniform * ndim - axis) * n_sizes)

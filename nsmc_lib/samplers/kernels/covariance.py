@@ -42,8 +42,8 @@ def mean_and_root(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 def coarsen(root: np.ndarray) -> None:
     """Round each row to 14 bits of its diagonal entry.
 
-    Processors differ in the last digit. Fed from particles to proposal and back, that would grow
-    until two runs of one seed had nothing in common. Rounding breaks the loop.
+    Processors differ in the last digit. Feedback between the particles and the proposal would
+    amplify that until two runs with one seed had nothing in common. Rounding breaks the loop.
     """
     for j in range(len(root)):
         if 1e-290 < root[j, j] < np.inf:
@@ -64,7 +64,7 @@ def _project_out(row: np.ndarray, unit: np.ndarray) -> float:
 
 @compiled
 def rank_one_update(root: np.ndarray, v: np.ndarray, weight: float) -> bool:
-    """Turn R R' into R R' + weight v v', overwriting v. False if too little would be left."""
+    """Turn R R' into R R' + weight v v', overwriting v. False if that is nearly singular."""
     for k in range(v.size):
         shift = v[k] / root[k, k]
         growth = 1 + weight * shift * shift

@@ -18,7 +18,7 @@ from nsmc_lib.samplers.targets import Target
 
 Tune = Callable[..., Mapping[str, Any]]
 _ONE_A_POINT = "The log ratio from propose must have one number a point: sum it over axis 1"
-# A sum over 2,500 rows is 50 times that over one, or more. Chance never makes 32 tries differ by 7.
+# A ratio summed over 2,500 rows grows at least 50-fold. Chance never changes 32 probes 7-fold.
 _MANY_ROWS, _PROBES, _GROWTH = 2500, 32, 7
 
 
@@ -142,8 +142,8 @@ class MetropolisStep(CustomStep):
         return n_evaluations, n_accepted
 
     def _refuse_a_total(self, x: np.ndarray) -> None:
-        """One ratio can be right for all rows, if they share a random scale. But it is a sum or a
-        mean over the rows if its size depends on their number.
+        """Reject a scalar log ratio that is a sum or mean over rows: its size depends on their
+        number. A scalar is otherwise allowed, since all rows may share one random scale.
         """
 
         def size(n: int) -> float:
@@ -191,7 +191,7 @@ class TransitionStep(CustomStep):
 
 @vectorised
 def _copy_rows(y: np.ndarray, keep: np.ndarray, x: np.ndarray) -> int:
-    """Returns the number of rows of x that changed."""
+    """Copy the accepted rows of y into x. Returns the number of rows that changed."""
     n_changed = 0
     for i in range(len(x)):
         n_different = 0
@@ -203,7 +203,7 @@ def _copy_rows(y: np.ndarray, keep: np.ndarray, x: np.ndarray) -> int:
 
 
 def _n_changed(x: np.ndarray, y: np.ndarray) -> int:
-    """Accepting the point that one is already at is no move."""
+    """The number of rows that differ. Accepting the current point doesn't count as a move."""
     return int(np.count_nonzero((x != y).any(axis=1)))
 
 
@@ -247,10 +247,10 @@ def _tuned(
 
 
 def _unset_arguments(tune: Tune) -> dict[str, bool]:
-    """Those after x and weights, and whether each is required.
+    """The arguments of `tune` after x and weights that we may fill, and whether each is required.
 
-    One with a value is the reader's own, such as a `target` rate of acceptance. A wrapper that
-    passes keywords on is offered those of the function that it wraps, and may supply the others.
+    One with a default other than None is left alone: it may be a `target` acceptance rate, say. For
+    a wrapper with **kwargs, the wrapped function's arguments are listed, but as optional.
     """
     try:
         own = inspect.signature(tune, follow_wrapped=False).parameters
@@ -264,7 +264,6 @@ def _unset_arguments(tune: Tune) -> dict[str, bool]:
 
 
 def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
-    """What `propose` returned, checked."""
     y, log_ratio = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, 0.0)
     y = _array(y, shape, "propose must return y, or (y, log_ratio), with y in the shape of x")
     if not isinstance(log_ratio, numbers.Real):
@@ -273,7 +272,6 @@ def _candidates(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
 
 
 def _moved(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, int]:
-    """What `move` returned, checked."""
     if not (isinstance(answer, tuple | list) and len(answer) == 3):
         raise ValueError(
             f"move must return (x, log_likelihoods, n_evaluations), not {_described(answer)}. "

@@ -13,7 +13,7 @@ from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import Target
 
-_MOST_POINTS = 3000  # to fit to
+_MOST_POINTS = 3000  # the most that the mixture is fitted to
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ def look_ahead(proposal: Any, n_chains: int) -> Any:
 class LookAhead(NamedTuple):
     """Judges several proposals from one point at once, and uses them up to the first accepted.
 
-    A rejection leaves the chain where it was, so its law is unchanged, as is the count of calls.
+    A rejection leaves the chain in place, so neither its law nor the count of calls changes.
     """
 
     step: GaussianStep

@@ -9,7 +9,7 @@ import numpy as np
 from nsmc_lib.compiled import Stream, exp, vectorised
 from nsmc_lib.samplers.kernels.clusters import MOST_SPLITS, cluster_of, divide, regular_fit
 
-_DEFENSIVE_SHARE = 0.1  # of a wide last component, which reaches the tails that the others miss
+_DEFENSIVE_SHARE = 0.1  # the weight of a wide last component, which covers the tails
 _BATCH = 256  # points handled at once, so that they stay in the CPU's cache
 
 
@@ -27,7 +27,7 @@ class Mixture:
         Each point counts as `worth` independent ones. There are at most 2^depth clusters.
         """
         sizes, means, roots = map(np.array, zip(*divide(x, worth, depth), strict=True))
-        roots *= np.sqrt(1 + (len(x) + 2) / sizes)[:, None, None]  # few points fit too narrowly
+        roots *= np.sqrt(1 + (len(x) + 2) / sizes)[:, None, None]  # widen small clusters
         whole = cluster_of(x, worth)
         return cls(
             np.append((1 - _DEFENSIVE_SHARE) * sizes**0.5 / np.sum(sizes**0.5), _DEFENSIVE_SHARE),
@@ -49,7 +49,7 @@ class Mixture:
             pulls *= weights * (weighted.sum(axis=1) / squares)[:, None]
         means, roots = self.means.copy(), self.roots.copy()
         for k, pull in enumerate(pulls[:-1]):
-            # The old component counts as more points, which keeps a starved one from collapsing.
+            # The old component acts as extra points, so that one with few points can't collapse.
             old = means[k][:, None] + len(x) ** 0.5 * np.hstack([roots[k], -roots[k]])
             (near,) = (pull > 1e-3).nonzero()
             pull = np.append(pull[near], np.full(2 * len(x), memory / (2 * len(x))))
@@ -69,7 +69,7 @@ class Mixture:
         return np.concatenate([self._explain(batch)[0] for batch in _batches(x)])
 
     def explain(self, x: np.ndarray) -> list[np.ndarray]:
-        """Each point's log density, and its membership of and squared distance from each part."""
+        """Each point's log density, responsibilities and squared distances to the components."""
         return [np.hstack(part) for part in zip(*map(self._explain, _batches(x)), strict=True)]
 
     def _explain(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,7 +77,7 @@ class Mixture:
 
 
 def widening(ndim: int) -> float:
-    """Of the wide component: as much as still leaves its draws near the points' typical radius."""
+    """The wide component's scale: the most that keeps its draws near the typical radius."""
     return 1 + 2 / ndim**0.5
 
 

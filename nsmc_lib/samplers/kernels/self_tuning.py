@@ -1,7 +1,7 @@
 """A kernel that chooses its proposals, their scales and its steps, by trying them at each level.
 
-A proposal's *worth* is how far it moves a chain for each call. A move's *memory* is how much of a
-chain's start is left at its end. Nothing here can bias a run that only replays the frozen moves.
+A proposal's *worth* is the distance that it moves a chain per call. A move's *memory* is the
+correlation of a chain's start and end. Nothing here can bias a run that replays the frozen moves.
 """
 
 import math
@@ -19,29 +19,29 @@ from nsmc_lib.samplers.run import Run
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Target
 
 DRAW, ABOUT_PRIOR, ABOUT_FIT, DIFFERENCES = KINDS = range(4)
-TRIAL_CHAINS = 100, 2  # so many, and more for each parameter, when a sampler asks for a move
+TRIAL_CHAINS = 100, 2  # chains that tune a move, when a sampler asks for one
 
-ACCEPTED = 0.3  # the share of its steps toward which each scale is tuned
-MOST_TRIES = 8  # at ever smaller scales, while hardly any step is accepted
-FREE_STEP = 0.1  # in calls: what a step costs in time, even if the prior rejects it
-RISE_WEIGHT = 0.2  # in a worth, of the change in the rank of log L, against the distance moved
-# A proposal with under this share of the best one's worth is tried only at every so many levels.
+ACCEPTED = 0.3  # the target acceptance rate
+MOST_TRIES = 8  # the most times to shrink a scale, while hardly any step is accepted
+FREE_STEP = 0.1  # a step's overhead, in likelihood calls, even if the prior rejects it
+RISE_WEIGHT = 0.2  # in a worth, the exponent of the change in rank of log L. Distance has the rest.
+# A proposal with under WORTHY times the best worth is tried only every RETRIAL levels.
 WORTHY, RETRIAL = 0.4, 4
-CYCLE = 6  # steps, which the proposals share by the squares of their worths
+CYCLE = 6  # steps in a cycle, shared among the proposals in proportion to their squared worths
 
-# The memory that a move may keep. Below that, the calls buy more as further particles. Two steps
-# may keep more, since a trial's proposals are fitted to half as many points as the frozen ones.
+# The most memory allowed. Below it, calls are better spent on more particles. A two-step move is
+# allowed more, since trial proposals are fitted to half as many points as the frozen ones.
 MEMORY, MEMORY_OF_TWO = 0.33, 0.5
-# Under drift, one level's lag adds to the next's. So the log of the memory falls by this times it.
+# Under drift, lags add up over levels, so the allowed memory is scaled by exp(-this * drift).
 DRIFT_CAUTION = 1.5
 # Above this drift, the next levels lie far in a fit's tail. Fitted proposals then erase the memory
 # of log L without ever reaching there, and Z comes out far too low.
 STRONG_DRIFT = 0.8
-LEAST_TRAVEL = 0.1  # of a move. With many parameters, log L forgets its start long before x does.
-STEPS_TRIED, MOST_STEPS = 12, 40  # beyond the first, the memory is extrapolated
+LEAST_TRAVEL = 0.1  # a move's least total jump. In high dimensions, log L mixes long before x does.
+STEPS_TRIED, MOST_STEPS = 12, 40  # beyond STEPS_TRIED, the memory is extrapolated
 
-POINTS_TO_DRAW = 8  # chains for each parameter. A mixture that is fitted to fewer is no use.
-STATES_KEPT = 4  # of each chain, to fit to. More would be too alike to add much.
+POINTS_TO_DRAW = 8  # a mixture is fitted only with more than this many chains per parameter
+STATES_KEPT = 4  # states of each chain used for fitting. More would be too alike to add much.
 
 
 @dataclass(frozen=True)
@@ -67,32 +67,30 @@ class SelfTuning:
     _in_scores = True
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        # A tuner remembers its chains, so one that served both halves would mix them up.
+        # Each half needs its own tuner, since a tuner remembers its chains.
         part = None if run.checkpoint_format == 1 else run.part_fitted
         tuner = run.tuners[part] = run.tuners.get(part) or Tuner(run)
         n = TRIAL_CHAINS[0] + TRIAL_CHAINS[1] * run.space.ndim
-        if np.isnan(particles.log_likelihood[0]):  # a fixed run, which lends no particles
+        if np.isnan(particles.log_likelihood[0]):  # a fixed run, whose particles must not be used
             particles, weights = tuner.own_particles(target, 2 * n)
-        if part != "schedule":  # whose move no particle of this run makes
+        if part != "schedule":  # the schedule's move is only stored: this run never makes it
             n = max(n, run.n // 4)
         return tuner.tune(particles, weights, target, n).move
 
 
 class Level(NamedTuple):
-    """A frozen move, and what its trial showed."""
-
     move: Move
     ends: Particles
-    cost: float = 0.0  # the calls of one chain
+    cost: float = 0.0  # likelihood calls per chain
     travel: float = 1.0  # the sum of its steps' jumps, where an independent draw would jump 1
     lags: bool = False  # whether it has too few steps to keep up with a strong drift
 
 
 class Tuner:
-    """What one run has learnt so far.
+    """Tunes the move at each level of one run, and carries what it learns to the next level.
 
     The chains are in two halves, and each tries proposals that are fitted to the other. A fit to a
-    chain's own points would flatter the proposals, and squeeze the population into a sheet.
+    chain's own points would overrate the proposals, and flatten the population into a thin sheet.
     """
 
     def __init__(self, run: Run) -> None:
@@ -102,7 +100,7 @@ class Tuner:
         self._states: list[list[Particles]] = []  # of the two halves, after each step at a level
 
     def own_particles(self, target: Target, n: int) -> tuple[Particles, np.ndarray]:
-        """Those of the last level, or prior draws, weighted for `target` if any reaches it."""
+        """The last level's states, or prior draws, weighted for `target`, or else the best ones."""
         if self._states:
             own = join(self._kept(0) + self._kept(1))
         else:
@@ -163,7 +161,7 @@ class Tuner:
         for _ in range(MOST_TRIES):
             old, before = join(self._states[-1]), self._run.n_evaluations
             new = self._step(kind)
-            # Capped, so that one leap between distant modes can't stand for the whole population.
+            # Jumps are capped at 1, so that one leap between distant modes can't dominate the mean.
             whitened = self._steps[0][ABOUT_FIT].whitened(new.x - old.x)
             jumps = np.fmin((whitened**2).mean(axis=0) / 2, 1)
             rate = np.mean(jumps > 0)
@@ -178,8 +176,8 @@ class Tuner:
         return float(jumps.mean())
 
     def _cycle(self, tried: list[int]) -> list[int]:
-        """The proposal for each step. One in three at least assumes no fitted density, since the
-        next levels lie in a fit's tail, which the fit itself seldom reaches or leaves.
+        """The proposal for each step. At least one in three uses no fitted density, since the next
+        levels lie in the fit's tail, which fitted proposals seldom reach or leave.
         """
         unfitted = [DIFFERENCES, ABOUT_PRIOR] if self._fits.prior_is_normal else [DIFFERENCES]
         votes, cycle = np.isin(KINDS, tried) * self._worths**2, list[int]()
@@ -208,13 +206,13 @@ class Tuner:
         return [halves[half] for halves in spaced[:STATES_KEPT]]
 
     def _weights(self, particles: Particles, target: Target) -> np.ndarray:
-        """That take particles from the last target to this one. The largest is 1, or 0."""
+        """Importance weights from the last target to this one, scaled to a maximum of 1."""
         new, old = (each.log_factor(particles.log_likelihood) for each in (target, self._target))
         logs = np.subtract(new, old, out=np.full(particles.n, -np.inf), where=old > -np.inf)
         return np.exp(logs - max(logs.max(), -1e300))
 
     def _with_older(self, half: int, chains: Particles, target: Target) -> Particles:
-        """With those states of the last level's chains that are draws from this target too."""
+        """`chains`, plus the last level's states, thinned by rejection to draws from `target`."""
         if not self._states:
             return chains
         older = join(self._kept(half))
@@ -222,7 +220,7 @@ class Tuner:
         return join([chains, older.take(is_kept.nonzero()[0])])
 
     def _halves(self, particles: Particles, weights: np.ndarray, n: int) -> list[Particles]:
-        """Each comes from its own half of the particles, so that the two have no relatives."""
+        """Resample two sets of chains, each from its own half, so that they share no ancestors."""
         is_first = np.arange(weights.size) < weights.size // 2
         halves = []
         for own in is_first, ~is_first:

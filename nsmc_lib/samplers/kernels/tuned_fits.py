@@ -10,15 +10,15 @@ from nsmc_lib.compiled import Particles, join
 from nsmc_lib.model import SamplingSpace, columns_from
 from nsmc_lib.samplers.kernels.tuned_steps import CrankNicolson, Differences, FlatToppedDraw
 
-POOLING = 6  # the last level's covariance counts as this many points for each parameter
-MOST_POINTS = 500  # that a level keeps for its differences
-# This share of the points are the best: about those of two levels on. The share of the draws that
-# aim at them is that times the drift.
+POOLING = 6  # the last level's covariance counts as this many points per parameter
+MOST_POINTS = 500  # the most points that a level stores for `Differences`
+# The top BEST of the points by log L show roughly where the run will be two levels later. A share
+# DRIFT_DRAWS * drift of the independent draws is aimed at them.
 BEST, DRIFT_DRAWS = 0.1, 0.7
 
 
 class Fits:
-    """Each method gives a proposal of each kind. The mixture, being slow to fit, may be left out.
+    """Fits one proposal of each kind. The mixture is slow to fit, so it is optional.
 
     A level's `drift`, from 0 to 1, is how far its best points lie to one side of the rest, as in a
     funnel or a rare event.
@@ -28,20 +28,20 @@ class Fits:
         draws = columns_from(space.sample, rng, 4000)
         low, centre, high = np.quantile(draws, [0.1587, 0.5, 0.8413], axis=1)
         widths = np.fmax((high - low) / 2, 1e-150)
-        is_score = np.maximum(abs(centre), abs(widths - 1)) < 0.15  # standard normal, but for noise
+        is_score = np.maximum(abs(centre), abs(widths - 1)) < 0.15  # standard normal, up to noise
         self._prior = CrankNicolson(np.where(is_score, 0, centre), np.where(is_score, 1, widths))
         squares = (self._prior.whitened(draws - self._prior.mean[:, None]) ** 2).sum(axis=0)
         self.prior_is_normal = np.ptp(space.log_prior(draws) + squares / 2) < 1e-6
         self._widths = self._prior.root[:, None]
         self._older = [np.diag(self._prior.root)] * 2  # a root of each half's last covariance
         self._rng, self.drift = rng, 0.0
-        if not self.prior_is_normal:  # it may be correlated. Ranks show that despite heavy tails.
+        if not self.prior_is_normal:  # it may be correlated: ranks show that even with heavy tails
             scores = special.ndtri((draws.argsort().argsort() + 0.5) / draws.shape[1])
             root = self._widths * _triangular(scores / draws.shape[1] ** 0.5)
             self._prior = CrankNicolson(self._prior.mean, root)
 
     def to_each(self, halves: list[Particles], with_mixture: bool) -> list[tuple]:
-        self.drift = (self.drift + _drift(*halves)) / 2  # one level's alone is noisy
+        self.drift = (self.drift + _drift(*halves)) / 2  # smoothed, since it is noisy
         halves, _, roots = self._shapes(halves)
         return [self._proposals(*each, with_mixture) for each in zip(halves, roots, strict=True)]
 
@@ -50,10 +50,10 @@ class Fits:
         return self._proposals(join(halves), np.hstack(roots) / 2**0.5, with_mixture)
 
     def _shapes(self, halves: list[Particles]) -> tuple[list, list, list]:
-        """Each half's distinct points, a root of their pooled covariance, and a calibrated one.
+        """For each half: its distinct points, and roots of its pooled and calibrated covariances.
 
-        With many parameters, a sample's thinnest directions are mostly chance, and would choke pCN.
-        So that has one half's principal axes, with the other's spread along them (Lam, 2016).
+        In high dimensions, a sample's smallest variances are mostly noise, and would stall pCN. So
+        calibration takes one half's principal axes, and the other's spread along them (Lam, 2016).
         """
         halves, widths = [_distinct(each) for each in halves], self._widths
         pooled = [_pooled(each.x, old) for each, old in zip(halves, self._older, strict=True)]
@@ -72,7 +72,7 @@ class Fits:
 
 
 def _drift(first: Particles, second: Particles) -> float:
-    """How well a plane that is fitted to one half's log L ranks the other's: from 0 to 1."""
+    """The rank correlation, from 0 to 1, of one half's log L with a linear fit to the other's."""
     offsets = first.x - first.x.mean(axis=1, keepdims=True)
     scales = offsets.std(axis=1, keepdims=True) + 1e-300
     ranks = _ranks(first.log_likelihood)
@@ -96,7 +96,7 @@ def _distinct(particles: Particles) -> Particles:
 
 
 def _triangular(columns: np.ndarray) -> np.ndarray:
-    """A square root with the same product as these columns have."""
+    """A lower-triangular R with R R' = columns columns'."""
     upper: Any = np.linalg.qr(columns.T, mode="r")
     return upper.T + np.diag(1e-150 * (upper.diagonal() == 0))
 

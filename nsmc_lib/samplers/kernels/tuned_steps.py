@@ -18,17 +18,17 @@ POWERS = np.array([1.0, 2, 4, 8, 16])  # 2 is a normal, and 16 is nearly uniform
 TAILS = (
     0.05  # the share of the draws that are from Student t's, so that no particle is out of reach
 )
-LEAPS = 0.1  # the share of the differences that are taken whole, which leads from mode to mode
-SPREAD = 4  # the others vary in length by up to this factor, since a funnel has no one width
-STRAY_STEPS = 4  # after each draw. Twice as many kept no more modes.
+LEAPS = 0.1  # the share of steps that use the full difference, which can jump between modes
+SPREAD = 4  # other steps are scaled up or down by up to this factor, since a funnel's width varies
+STRAY_STEPS = 4  # walk steps after each draw. Doubling them preserved no more modes.
 
 
 @dataclass(frozen=True)
 class CrankNicolson:
     """pCN (Cotter and others, 2013), which keeps a normal distribution invariant.
 
-    That has this `mean`, and a `root` of its covariance: triangular, or just the diagonal. At a
-    `scale` of 1, the step is an independent draw from it.
+    The normal has this `mean`, and `root` is a square root of its covariance: triangular, or just
+    the diagonal. With `scale` 1, the step is an independent draw from the normal.
     """
 
     mean: np.ndarray
@@ -85,7 +85,7 @@ class FlatToppedDraw:
 
     @classmethod
     def fit(cls, x: np.ndarray, best: np.ndarray, ahead: float) -> Self:
-        """By maximum likelihood, then widened, since a fit hugs its own points.
+        """Fit by maximum likelihood, then widen, since a fit is too tight around its own points.
 
         A share `ahead` of the draws go to the `best` points, where the next levels will lie.
         """
@@ -118,7 +118,7 @@ class FlatToppedDraw:
         return np.logaddexp.reduce(self.log_parts(x))
 
     def log_parts(self, x: np.ndarray) -> np.ndarray:
-        """Each cluster's term of the density, and last the tails'."""
+        """The log of each cluster's term in the density. The last row is for the t tails."""
         (tails, _, squares), d = self.mixture.explain(x), len(x)
         log_volumes = np.log(np.einsum("kjj->kj", self.mixture.roots[:-1]) * self.radius).sum(
             axis=1
@@ -135,7 +135,7 @@ class FlatToppedDraw:
         rng.fill_uniform(uniforms := np.empty(2 * n))
         lengths = special.gammaincinv(d / self.power, uniforms[:n]) ** (1 / self.power)
         z *= self.radius * lengths / np.linalg.norm(z, axis=0)
-        parts = np.searchsorted(self._shares.cumsum(), uniforms[n:])  # beyond the last: a tail
+        parts = np.searchsorted(self._shares.cumsum(), uniforms[n:])  # past the last: a t draw
         for k in range(self._shares.size):
             y[:, parts == k] = mixture.means[k, :, None] + mixture.roots[k] @ z[:, parts == k]
         work.log_ratio[:] = self.log_density(x) - self.log_density(y)
@@ -145,8 +145,8 @@ class FlatToppedDraw:
 class DrawThenWalk:
     """An independent draw, and then a walk for the *strays*: the particles in no cluster.
 
-    Draws seldom free a stray, so a small mode that the fit missed would die out unseen. The walk
-    rejects any step into a cluster, which keeps it invariant and spares the other particles' calls.
+    Draws seldom move a stray, so a small mode that the fit missed would die out unseen. The walk
+    rejects steps into clusters, so it is invariant although the other particles skip it.
     """
 
     draw: FlatToppedDraw
