@@ -1,4 +1,4 @@
 """How the likelihood is called: counted, shown, shared among workers, and recorded.
 
-The samplers and `estimate_evidence` both come in by `counter.Calls.opened`.
+The samplers and `estimate_evidence` both enter through `counter.Calls.opened`.
 """

@@ -1,11 +1,11 @@
-"""A file from which an interrupted run goes on.
+"""A file from which an interrupted run resumes.
 
 It holds the state after the last finished stage, and the likelihood's values since then. A resumed
-run takes up that state, and is given those values for as long as it asks for the same points. If
+run restores that state, and replays those values for as long as it asks for the same points. If
 another processor or version makes it ask for others, only the unfinished stage is repeated.
 
-A sampler saves no state: it starts again, and is given all the values. Its path is the same on any
-processor but for the last digits, so its points need agree only that far.
+A sampler saves no state: it starts again, and replays all the values. Its path is the same on any
+processor except for the last digits, so its points are compared with a tolerance.
 """
 
 import contextlib
@@ -26,12 +26,12 @@ from nsmc_lib.calls.fingerprint import RANDOM_CALLS, Fingerprint
 from nsmc_lib.model import SamplingSpace
 from nsmc_lib.system import write_atomically
 
-# Within the final runs, the state is saved again once the calls have grown by this share, or so
-# many seconds have passed. More often would lose less on another processor, and write more.
+# During the final runs, the state is saved whenever the calls grow by GROWTH, or SECONDS pass.
+# Saving more often would lose less when resuming on another processor, but write more.
 GROWTH, SECONDS = 0.1, 600.0
-# Recognising the model repeats at most this share of the calls so far, but at least so many.
+# Checking that the model is the same repeats CHECK_SHARE of the calls, or at least FEWEST_CHECKS.
 CHECK_SHARE, FEWEST_CHECKS = 0.05, 32
-# NS calls one point at a time. Only one in so many joins the fingerprint, which is slow to update.
+# NS calls one point at a time. The fingerprint is slow to update, so it sees 1 call in this many.
 LONE_CALLS = 32
 
 
@@ -43,7 +43,7 @@ class Packed(NamedTuple):
 
 
 def header_of(path: Any) -> dict[str, Any]:
-    """Empty if there is no such file to read. `Checkpoint` then says why, if that is a fault."""
+    """The file's header, or {} if it can't be read. `Checkpoint` reports any fault later."""
     with contextlib.suppress(Exception):
         return checkpoint_file.read(Path(path).expanduser().read_bytes())[0]
     return {}
@@ -52,7 +52,7 @@ def header_of(path: Any) -> dict[str, Any]:
 class Checkpoint:
     """`state` is None for a new run, and `count` is the number of calls that led to it.
 
-    `began_in_format` is 1 if the calls must be those that the release of that format made.
+    `began_in_format` is 1 if the run must make the same calls as the release that wrote format 1.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Checkpoint:
     ) -> None:
         if not isinstance(path, str | os.PathLike) or Path(path).expanduser().is_dir():
             raise ValueError(f"checkpoint must be the path of a file, not {path!r}")
-        self._path = Path(path).expanduser().absolute()  # a likelihood may change the folder
+        self._path = Path(path).expanduser().absolute()  # a likelihood may call os.chdir
         self._settings = json.loads(json.dumps(settings))
         self._model, self._evaluate, self._notice = model, evaluate, notice
         self._is_samplers = settings["sampler"] is not None
@@ -75,7 +75,7 @@ class Checkpoint:
         self.began_in_format = self._format
         self._fingerprint = Fingerprint.of_prior(model)
         self._to_replay: deque[Batch] = deque()
-        self._replayed: list[Batch] = []  # from format 1, since `state`
+        self._replayed: list[Batch] = []  # format 1 batches replayed since `state`
         self._valid_bytes: int | None = None  # where to cut the file before adding to it
         self._saved_at, self._has_failed = time.monotonic(), False
         if self._path.exists():
@@ -121,7 +121,7 @@ class Checkpoint:
 
     def save(self, state: Packed, count: int) -> None:
         self.state, self.count, self._replayed = state, count, []
-        if not self._to_replay:  # until then, the file is further on than this run
+        if not self._to_replay:  # during a replay, the file is ahead of this run
             self._rewrite()
 
     def _rewrite(self) -> None:
@@ -156,7 +156,7 @@ class Checkpoint:
         if header["format"] > checkpoint_file.FORMAT:
             raise self._refusal("a newer version of nsmc-lib")
         for name, value in self._settings.items():
-            if header.get(name) != value:  # an estimate's has no "sampler"
+            if header.get(name) != value:  # an estimate's header has no "sampler"
                 raise self._refusal(f"a run with another {name}")
         self._to_replay, self._format = deque(batches), header["format"]
         self.began_in_format = header.get("began_in_format", header["format"])

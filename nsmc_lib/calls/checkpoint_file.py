@@ -32,7 +32,7 @@ _KIND = "nsmc_lib.Checkpoint"
 _MAGIC = _KIND.encode() + b"\n"
 _FRAME = struct.Struct("<QI")  # a record's length and its CRC-32
 _BATCH = struct.Struct("<8sQ")  # the digest of a batch's points, and their number
-_ROUNDING = 1e-10  # relative. Processors differ by far less, and two runs by far more.
+_ROUNDING = 1e-10  # relative. Processors differ by far less, and different runs by far more.
 
 
 class Batch(NamedTuple):
@@ -40,8 +40,8 @@ class Batch(NamedTuple):
 
     mark: bytes | float  # a digest or, in format 1, a weighted sum
     values: np.ndarray
-    probes: np.ndarray  # the numbers that it added to the fingerprint
-    end: int = 0  # its place in the file
+    probes: np.ndarray  # the numbers that this batch added to the fingerprint
+    end: int = 0  # the byte at which its record ends
 
     def is_at(self, x: np.ndarray, roughly: bool = False) -> bool:
         if isinstance(self.mark, bytes) and roughly:
@@ -59,7 +59,7 @@ def digest(x: np.ndarray) -> bytes:
 
 
 def rough_digest(x: np.ndarray) -> bytes:
-    """A weighted sum, which the last digits hardly change. Cube roots let every scale count."""
+    """A weighted sum that ignores the last digits. Cube roots stop large values dominating."""
     return struct.pack("<d", (2 + np.cos(np.arange(x.size))) @ np.cbrt(x.ravel()))
 
 
@@ -75,9 +75,9 @@ def record(batch: Batch) -> bytes:
 
 
 def read(content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray], list[Batch], int]:
-    """The header, the arrays, the batches, and the byte at which those start.
+    """The header, the arrays, the batches, and the byte at which the batches start.
 
-    Damage may raise almost any error. A torn end is no damage: a kill can leave one.
+    Damage may raise almost any error. A truncated last record is ignored: a kill can leave one.
     """
     records = _records(content)
     archive, start = next(records) if content.startswith(_MAGIC) else (content, 0)

@@ -15,9 +15,9 @@ from nsmc_lib.checks import ModelError
 from nsmc_lib.system import Progress, interruptible, one_thread
 
 NOT_KEPT = "This run was not kept. To be able to resume one, pass checkpoint=PATH."
-_SETTLED = 3.0  # seconds of work, before its pace is trusted
-# A batch has at most this many points, or one in so many of the calls so far. Smaller batches
-# lose less to an interruption, and keep fewer workers busy.
+_SETTLED = 3.0  # seconds of work before the time left is estimated
+# A batch has at most max(BATCH, calls so far / BATCHES_SO_FAR) points. Smaller batches lose less to
+# an interruption, but keep fewer workers busy.
 BATCH, BATCHES_SO_FAR = 256, 25
 
 

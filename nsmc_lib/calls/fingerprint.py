@@ -1,4 +1,4 @@
-"""What tells one model from another, when a checkpoint or an earlier estimate is taken up again.
+"""Detects a changed model, when a checkpoint is resumed or an earlier estimate is extended.
 
 No code is compared, only behaviour: the prior at fixed points, and the likelihood at a sample of
 the points where it was called.
@@ -12,24 +12,24 @@ import numpy as np
 
 from nsmc_lib.model import SamplingSpace, columns_from
 
-# Draws at which the prior is compared, or fewer if they would hold more than so many numbers.
+# The prior is compared at PRIOR_DRAWS draws, or fewer if those exceed PRIOR_NUMBERS floats.
 PRIOR_DRAWS, PRIOR_NUMBERS = 1000, 20_000
-# The first few are also stretched by these factors, to show a support that has grown.
+# The first DRAWS_STRETCHED draws are also stretched by STRETCHES, to detect a grown support.
 STRETCHES, DRAWS_STRETCHED = (1.02, 1.2, 3.0), 100
-# The prior may differ by this, relatively: far above rounding, even in float32.
+# The relative tolerance for the prior: far above rounding error, even in float32.
 PRIOR_TOLERANCE = 1e-5
 
-# Calls that are kept at random. A change to 2% of them is then seen 98 times in 100.
+# The size of the random sample of calls. It detects a change to 2% of them 98 times in 100.
 RANDOM_CALLS = 200
-# Also kept are the best few, and the outermost in each of the first so many coordinates.
+# Also kept: the BEST_CALLS best, and the extremes in the first COORDINATES_WATCHED coordinates.
 BEST_CALLS, COORDINATES_WATCHED = 4, 50
-# The outermost are taken from those within this, plus d, of the best log-likelihood.
+# The extremes are taken among the points with log L within POSTERIOR_DEPTH + d of the best.
 POSTERIOR_DEPTH = 10
-# log L may differ by this much, which lets a solver's tolerance pass and is below the error of
-# log Z; by that share of its distance from the best; and by the rounding of its own size.
+# The tolerance for log L sums three terms: a constant that allows for a solver's error but is below
+# that of log Z, a share of the distance from the best log L, and relative rounding error.
 TOLERANCE, SHARE_OF_DEPTH, FLOAT64_ROUNDING, FLOAT32_ROUNDING = 2e-3, 1e-5, 1e-12, 4e-6
-# A noisy log L may differ by this many times its own noise. A common shift may be that, times the
-# second over the root of the number of values: about four standard errors.
+# A noisy log L may differ by NOISE_MARGIN times its noise. The median shift of n values may be
+# SHIFT_MARGIN / sqrt(n) times that allowance: about four standard errors.
 NOISE_MARGIN, SHIFT_MARGIN = 3, 2.5
 _STORED = "prior_points", "log_priors", "parameters", "calls"  # the fields' names in a file
 
@@ -38,7 +38,7 @@ _STORED = "prior_points", "log_priors", "parameters", "calls"  # the fields' nam
 class Fingerprint:
     prior_points: np.ndarray  # columns
     log_priors: np.ndarray
-    parameters: np.ndarray  # of the first points, which are draws, as rows
+    parameters: np.ndarray  # the unstretched draws, converted to parameters, as rows
     calls: np.ndarray  # a row each: a random priority, log L, the log prior, and the point
 
     @classmethod
@@ -61,7 +61,7 @@ class Fingerprint:
         return cls(*(stored[name] for name in _STORED))
 
     def add(self, model: SamplingSpace, x: np.ndarray, values: np.ndarray, seed: int) -> np.ndarray:
-        """Consider these calls. Returns the rows that were taken in, for `merge`."""
+        """Offer these calls to the sample. Returns the rows that it kept, for `merge`."""
         priorities = np.random.default_rng(seed).random(values.size)
         rows = np.vstack([self.calls, np.column_stack([priorities, values, 0 * priorities, x.T])])
         kept = _chosen(rows, RANDOM_CALLS)
@@ -81,7 +81,7 @@ class Fingerprint:
         n_random: int,
         may_be_noisy: bool = False,
     ) -> str | None:
-        """ "prior" or "likelihood" if that is seen to differ, after about `n_random` calls."""
+        """The part that differs, "prior" or "likelihood", or None. Costs about `n_random` calls."""
         if not self._has_prior_of(model):
             return "prior"
         rows = self.calls[_chosen(self.calls, n_random)]
@@ -118,7 +118,7 @@ def _agree(old: np.ndarray, new: np.ndarray, allowed: np.ndarray) -> bool:
 
 
 def _is_noise(old: np.ndarray, new: np.ndarray, again: np.ndarray) -> bool:
-    """Whether the old values differ from the new no more than a second try at the new ones does."""
+    """Whether old and new values differ by no more than two new evaluations do."""
     change, noise = (np.fmax(each, -1e300) - np.fmax(new, -1e300) for each in (old, again))
     allowed = NOISE_MARGIN * np.median(abs(noise))
     is_shifted = abs(np.median(change)) > SHIFT_MARGIN * allowed / old.size**0.5

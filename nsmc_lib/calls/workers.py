@@ -21,25 +21,25 @@ from nsmc_lib.model import SamplingSpace
 from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.system import one_thread, possible_width, process_pool
 
-# No process is started until the likelihood has taken as long as that would, unless it is slow.
+# For a likelihood faster than _SLOW, no pool starts until it has used the pool's start-up time.
 _START_SECONDS, _BYTES_A_SECOND, _SLOW = 1.5, 2e7, 2e-4
-_LONG_TASK = 0.2  # seconds. Longer work is cut finer, in case some points cost more than others.
-_N_TIMED = 3  # first pieces, of which the quickest counts: a first call may compile
-_MODELS: dict[str, SamplingSpace] = {}  # in a worker: those it has been sent, the latest last
+_LONG_TASK = 0.2  # seconds. Longer tasks are split, in case some points cost more than others.
+_N_TIMED = 3  # pieces timed at the start. The quickest is used, since a first call may compile.
+_MODELS: dict[str, SamplingSpace] = {}  # in a worker: the models that it was sent, oldest first
 _MODELS_KEPT = 4
-_SHARED: dict[str, SamplingSpace] = {}  # those that this process's own threads evaluate
-_ALIGNMENT = 16  # BLAS takes rows in groups that divide this, and may round a last group otherwise
+_SHARED: dict[str, SamplingSpace] = {}  # the models that this process's own threads evaluate
+_ALIGNMENT = 16  # a multiple of BLAS's block of rows. A partial block may round differently.
 Answer = tuple[np.ndarray, float]  # values, and the seconds they took
 
 
 class Workers:
-    """A batch goes out only if that is quicker than computing it here.
+    """Evaluates batches of points, sending one to workers only if that is quicker.
 
-    `on_timed` is told once, and early, the seconds that a call takes, over the number of workers.
+    `on_timed` is called once, early, with the seconds per call divided by the number of workers.
 
-    A matrix product's last digit can depend on the number of rows. So a vectorised likelihood gets
-    the same pieces whatever the workers. But many pieces slow a cheap one, so `whole_if_alone`
-    gives a lone process the whole batch, and cuts it for workers where BLAS itself would.
+    A matrix product's last digit can depend on the number of rows, so a vectorised likelihood gets
+    the same pieces for any number of workers. Many pieces slow a cheap likelihood, though. With
+    `whole_if_alone`, one process takes the whole batch, and workers' pieces align with BLAS's.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class Workers:
         _SHARED.pop(self._token, None)
 
     def _timed(self, x: np.ndarray) -> np.ndarray:
-        """One piece alone shows how slow the likelihood is. No pool is started for it."""
+        """Evaluate one piece and time it, without starting a pool."""
         ends = np.array([0, x.shape[1]])
         values, seconds = _evaluate(self.space, x, ends) if self._is_ours else self._send(x, ends)
         self._seconds, self._pace = self._seconds + seconds, min(self._pace, seconds / x.shape[1])
@@ -146,7 +146,7 @@ class Workers:
             while running:
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     task, answer = running.pop(future), future.result()
-                    if answer is None:  # its worker lacks the model, so the task takes that along
+                    if answer is None:  # the worker lacks the model, so resubmit with it
                         running[submit(task, self._parcel)] = task
                     else:
                         answers[task] = answer
@@ -164,7 +164,7 @@ class Workers:
             for future in () if self._is_ours else running:
                 future.cancel()
         seconds = sum(answer[1] for answer in answers.values())
-        # The least of a few, since the first trips also carry the model.
+        # Take the least of the recent delays, since the first tasks also carry the model.
         delay = time.perf_counter() - began - seconds / min(n_tasks, self._width)
         self._delays = [*self._delays[-4:], delay]
         self._delay = min(*self._delays, 0.002 if len(self._delays) < 5 else 1.0)
@@ -195,7 +195,7 @@ def _check_kind(workers: Any) -> None:
 
 
 def _for_a_worker(space: SamplingSpace) -> SamplingSpace:
-    """A SciPy prior would cost each worker half a second of imports."""
+    """The space without its prior: a SciPy prior would cost each worker 0.5 s of imports."""
     if not isinstance(space.density, PythonDensity):
         return space
     density = space.density.likelihood_alone()
@@ -203,7 +203,7 @@ def _for_a_worker(space: SamplingSpace) -> SamplingSpace:
 
 
 def _width_of(executor: Any) -> int:
-    """The interface does not tell, so ask as Dask, MPI and the standard library would have it."""
+    """The number of workers. There is no standard way to ask, so try Dask's, MPI's and Python's."""
     if client := getattr(executor, "_client", None):
         return max(sum(client.nthreads().values()), 2)
     width = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
@@ -225,7 +225,7 @@ def _evaluate(space: SamplingSpace, x: np.ndarray, edges: np.ndarray) -> Answer:
 
 
 def _prepare(token: str, parcel: bytes) -> None:
-    """An error here would only kill the worker. Its first task tries again, and reports it."""
+    """Load the model in a new worker. An error would kill it, so the first task reports that."""
     with contextlib.suppress(ModelError):
         _keep(token, parcel)
 
