@@ -18,8 +18,8 @@ from nsmc_lib.model.counts import Counts
 
 Map = Callable[[np.ndarray], np.ndarray]
 _LARGEST = 1e300  # stands for a quantile that overflows
-_NO_VARIANCE = 1e-14  # for each parameter: an eigenvalue of a correlation matrix that is rounding
-_NEW_DIRECTION = 1e-10  # what is left of a row of unit length, beyond rounding
+_NO_VARIANCE = 1e-14  # a correlation matrix's eigenvalues below this times d count as zero
+_NEW_DIRECTION = 1e-10  # a unit row with a smaller residual adds no new direction
 _OFF_PLANE = 1e-8  # the relative error allowed in a linear constraint
 _WAYS_ROUND = {
     "wishart": "give Cholesky's factor a `chi` diagonal and normal entries below it",
@@ -39,11 +39,11 @@ class Block:
     sample: Callable[[np.random.Generator, int], np.ndarray]
     log_density: Map
     from_scores: Map | None = None  # None if there is no quick and accurate quantile function
-    values: Map = unchanged  # the coordinates, as the likelihood sees them
+    values: Map = unchanged  # maps the coordinates to what the likelihood sees
     is_normalised: bool = True
     in_parameters: "Block | None" = None  # the same prior, with `values` as its coordinates
-    full_rank: "Block | None" = None  # and in its free coordinates, if it lies in a plane
-    coordinates: Map | None = None  # undoes `values`, if that does not act on each entry alone
+    full_rank: "Block | None" = None  # the same prior in its free coordinates, if it is singular
+    coordinates: Map | None = None  # the inverse of `values`, if `values` is not elementwise
     in_scores: "Block | None" = None  # a multivariate normal, as independent standard ones
 
     __setstate__ = _moved.set_state
@@ -105,7 +105,7 @@ def uniform(low: Any, high: Any, width: int = 1) -> Block:
 
 
 def block_of(name: str, given: Any) -> Block:
-    """What a prior's dict or list holds for one name."""
+    """Convert one entry of a prior's dict or list to a Block."""
     from scipy import stats
 
     problem, kind = f"The prior of parameter {name!r}", type(given).__name__
@@ -177,7 +177,7 @@ def _any_other(given: Any) -> Block:
 
     def log_density(x: np.ndarray) -> np.ndarray:
         values = given.logpdf(x)
-        if name == "vonmises":  # its density repeats for ever, but its draws do not
+        if name == "vonmises":  # SciPy's density is periodic, but its draws lie within +/- pi
             values = np.where(np.abs(x) <= np.pi, values, -np.inf)
         return np.reshape(values, (len(x), -1)).sum(axis=1)
 
@@ -253,14 +253,14 @@ def _with_full_rank(given: Any, block: Block) -> Block:
 
 
 def _location_and_scale(given: Any) -> tuple[np.ndarray, np.ndarray]:
-    """As they were given: `std` would square the scale, which may underflow."""
+    """Read them from the arguments, since `std` would square the scale, which may underflow."""
     values = {"loc": 0.0, "scale": 1.0} | given.kwds
     values |= dict(zip(("loc", "scale"), given.args[given.dist.numargs :], strict=False))
     return np.asarray(values["loc"], dtype=float), np.asarray(values["scale"], dtype=float)
 
 
 def _is_quick(given: Any) -> bool:
-    """Whether its family has a quantile function. SciPy's stand-in takes a millisecond a point."""
+    """Whether the family has its own quantile function. SciPy's fallback takes 1 ms a point."""
     if not hasattr(given, "dist"):
         return hasattr(given, "icdf") and not hasattr(given, "components")
     owner = next(base for base in type(given.dist).__mro__ if "_ppf" in vars(base))
@@ -291,7 +291,7 @@ def _quantiles(given: Any) -> Map:
 
 
 def _dirichlet(alpha: np.ndarray) -> Block:
-    """By breaking a stick: each part takes a beta share of what is left."""
+    """A Dirichlet prior by stick-breaking: each part takes a beta share of what is left."""
     from scipy import stats
 
     later = alpha[::-1].cumsum()[::-1][1:]
@@ -323,13 +323,13 @@ def _dirichlet(alpha: np.ndarray) -> Block:
 
 
 def _in_echelon_form(root: np.ndarray) -> np.ndarray:
-    """The same root, turned so that each row adds at most one direction to those above it.
+    """Rotate the root so that each row adds at most one direction to the rows above it.
 
     Eigenvectors can differ between machines, and a checkpoint needs the same coordinates on all.
     """
     basis = np.empty((0, root.shape[1]))
     for row in root:
-        for _ in range(2):  # the second pass mends the first one's rounding
+        for _ in range(2):  # the second pass corrects the first one's rounding error
             row = row - basis @ row @ basis
         if np.linalg.norm(row) > _NEW_DIRECTION:
             basis = np.vstack([basis, row / np.linalg.norm(row)])

@@ -15,21 +15,21 @@ from scipy import special
 from nsmc_lib.compiled import vectorised
 
 LogPmf = Callable[[np.ndarray], np.ndarray]
-# A table holds each value this near to its centre or to an end. Further out a cell is wider, by
-# this fraction of its distance, and the log pmf is taken to be straight across it.
+# A table lists every value within FINE of its centre or an end. Further out, a cell's width is
+# about 1 / FINE of its distance, and the log pmf is interpolated linearly across it.
 FINE = 2048
-# The same beyond 2^53, where floats skip whole numbers.
+# Replaces FINE beyond 2^53, where floats skip whole numbers.
 COARSE = 64
-# If no more than this many values have any mass to speak of, it holds them all.
+# If at most this many values have non-negligible mass, the table lists them all.
 MOST_VALUES = 2**16
 # A table ends where the log pmf falls below this: a normal score of about 100.
 FLOOR = -5000.0
 # A table whose mass is further than this from 1 has missed something.
 TOLERANCE = 1e-3
-# Up to this score a family's own quantile function serves, if tables would be coarse or many.
+# If tables would be inexact or over MOST_TABLES, SciPy's quantiles are used for |score| <= BULK.
 BULK, MOST_TABLES = 5.0, 32
 _LARGEST = 1e300
-_STEEPEST = 600.0  # the change of the log pmf across a cell, so that exp does not overflow
+_STEEPEST = 600.0  # the largest change of log pmf across a cell, so that exp does not overflow
 
 
 class Table:
@@ -61,7 +61,7 @@ class Table:
         return values
 
     def _within(self, i: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The steps from each cell's knot, by inverting a geometric sum."""
+        """Each value's offset from its cell's knot, found by inverting a geometric sum."""
         mass, rise, width = self._masses[i], self._rises[i], self._widths[i]
         beyond = np.where(z < 0, self._below[i], self._above[i])
         with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ class Table:
 
 
 def table_of(log_pmf: LogPmf, centre: float, low: float, high: float) -> Table:
-    """Grown outwards from `centre`, until the support ends or nothing is left."""
+    """Grow a table outwards from `centre`, until the support or the mass runs out."""
 
     def evaluated(knots: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -97,7 +97,7 @@ def table_of(log_pmf: LogPmf, centre: float, low: float, high: float) -> Table:
             )
             parts.append(evaluated(end - sign * inwards[inwards <= reach / 2]))
             del ends[sign]
-        # A gap is no end: another mode may lie beyond it.
+        # Don't stop at a gap while mass is missing: another mode may lie beyond it.
         if not ends or is_spent and (number > 20 or tabled().total > 1 - TOLERANCE):
             break
     table = tabled()
@@ -110,7 +110,7 @@ def table_of(log_pmf: LogPmf, centre: float, low: float, high: float) -> Table:
 
 @functools.cache
 def _distances() -> list[np.ndarray]:
-    """From the centre to the knots, in stretches that each go twice as far as the last."""
+    """The knots' distances from the centre, in stretches that each go twice as far as the last."""
     near = [2.0**k * np.arange(FINE + 1, 2 * FINE + 1) for k in range(53 - FINE.bit_length())]
     far = 2.0 ** np.arange(52 + 1 / COARSE, 1000, 1 / COARSE)
     return [np.arange(1.0, FINE + 1), *near, *np.array_split(far, 10)]
@@ -121,7 +121,7 @@ class Counts:
 
     def __init__(self, given: Any) -> None:
         self._family, self._arguments, self._shift = given, [], np.zeros(())
-        if family := getattr(given, "dist", None):  # unshifted, its values are whole
+        if family := getattr(given, "dist", None):  # without `loc`, the values are integers
             names = [*(family.shapes or "").replace(",", " ").split(), "loc"]
             named = dict(zip(names, given.args, strict=False)) | given.kwds
             self._family, self._shift = family, np.asarray(named.get("loc", 0), dtype=float)
@@ -177,7 +177,7 @@ class Counts:
 
     @functools.cached_property
     def _centres(self) -> np.ndarray:
-        """Any value in the bulk would do. SciPy's stand-in for a median may never end."""
+        """Any value in the bulk would do. SciPy's fallback for the median may never return."""
         is_scipys, centres = type(self._family).__module__.startswith("scipy"), np.array(np.nan)
         with contextlib.suppress(RuntimeError), np.errstate(all="ignore"):
             has_mean = is_scipys and not self._is_quick
@@ -210,21 +210,21 @@ class Counts:
             return logs[:, j % logs.shape[1]]
 
         table = table_of(log_pmf, self._centres[j], self._low[j], self._high[j])
-        # A quick family's bulk needs no table, and its log pmf may have lost digits.
+        # With its own quantiles, a family needs no table in the bulk, and its pmf may be inexact.
         if not (abs(table.total - 1) < TOLERANCE or self._is_quick and 0 < table.total < np.inf):
             raise ValueError(f"its probabilities seem to sum to {table.total:.4g}")
         return table
 
 
 def _has_own_quantiles(family: Any) -> bool:
-    """SciPy's stand-in sums the pmf afresh at each step of a search."""
+    """False for SciPy's slow fallback, which sums the pmf again at each step of a search."""
     owner = next((base for base in type(family).__mro__ if "_ppf" in vars(base)), None)
     return owner is None or owner.__name__ not in ("rv_generic", "rv_discrete")
 
 
 @vectorised
 def _look_up(x: np.ndarray, knots: np.ndarray, log_pmf: np.ndarray, out: np.ndarray) -> bool:
-    """Whether every x is among the knots, as far as they run in steps of 1 from the first."""
+    """Fill `out` with the log pmf, assuming knots 1 apart. Returns whether every x was found."""
     n_found, first, last = 0, knots[0], float(knots.size - 1)
     for i in range(x.size):
         place = x[i] - first

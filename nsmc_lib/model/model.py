@@ -100,7 +100,7 @@ def _blocks_of(prior: Prior | UnitCube | ScipyPrior, space: SamplingSpace) -> tu
 def space_of(
     model: Model | SamplingSpace, in_parameters: bool = False, in_scores: bool = False
 ) -> SamplingSpace:
-    """The library's way into a model.
+    """The model's sampling space. The rest of the library reaches a model only through this.
 
     If `in_parameters`, points are as the likelihood sees them, except for a `UnitCube`.
     """
@@ -110,14 +110,14 @@ def space_of(
 
 
 def full_rank_space(model: Model | SamplingSpace) -> SamplingSpace:
-    """A space in which the prior has a density: one of lower rank keeps its free coordinates."""
+    """A space where the prior has a density: a singular one keeps only its free coordinates."""
     return _spaces_of(model).full_rank
 
 
 def check_prior(model: Model | SamplingSpace, may_round: bool = False) -> None:
     """Refuse a `Prior` whose draws and density disagree.
 
-    `may_round` spares whole numbers that the likelihood rounds to. Only that takes calls of it.
+    `may_round` allows integer draws if the likelihood rounds. Only that test calls the likelihood.
     """
     spaces = _spaces_of(model)
     if (fault := spaces.fault) and not (may_round and spaces.is_rounded):

@@ -21,18 +21,18 @@ from nsmc_lib.model.python_density import PythonDensity
 from nsmc_lib.model.rank import Plane, flattened, is_on_a_surface
 from nsmc_lib.model.space import SamplingSpace, columns_from
 
-# A `Prior` is examined on this many draws, or on fewer if they would hold too many numbers.
+# A `Prior` is checked on N_DRAWS draws, or fewer if those would exceed MOST_NUMBERS floats.
 N_DRAWS, MOST_NUMBERS, FEWEST_DRAWS = 8000, 1_000_000, 400
-# No plane is sought among more parameters, since the time grows as their cube.
+# Above this many parameters, don't look for linear constraints: the time grows as d^3.
 MOST_FOR_A_PLANE = 1500
 # Rounding may put this share of a sound prior's draws just outside its support.
 STRAYS = 0.01
 _BATCH = 400
-# Priors that have passed, known by their behaviour at so many draws. A pseudo-marginal chain makes
-# a Model at every step, and could not wait a tenth of a second for each.
+# Digests of the priors that have passed, each made from _MARKED_DRAWS draws. A pseudo-marginal
+# chain makes a Model at every step, and could not wait a tenth of a second for each check.
 _SOUND: set[bytes] = set()
 _MARKED_DRAWS = 32
-# A likelihood is taken to round if it does so at this many draws.
+# The number of draws at which to test whether the likelihood rounds its arguments.
 _ROUNDED_DRAWS = 100
 _FREE_PARAMETERS = (
     "Give the prior of the free parameters alone, and compute the others in the likelihood, or "
@@ -44,8 +44,8 @@ _FREE_PARAMETERS = (
 class Parameterisations:
     """`default` is the space of the built-in kernels, in which a count is a normal score.
 
-    `in_parameters` is that of a reader's kernel, `in_scores` that of `SelfTuning`, and `full_rank`
-    that of `estimate_evidence`. `prior` is None if it is the library's own, and needs no examining.
+    `in_parameters` is for a reader's kernel, `in_scores` for `SelfTuning`, and `full_rank` for
+    `estimate_evidence`. `prior` is None if it is the library's own, and so needs no checking.
     """
 
     __setstate__ = _moved.set_state
@@ -90,7 +90,7 @@ class Parameterisations:
 
     @cached_property
     def fault(self) -> str | None:
-        """How a reader's draws and density disagree."""
+        """How the prior's draws and density disagree, or None if they agree."""
         if not self._prior or all(block.is_normalised for block in self.default.blocks):
             return None
         with _quietly():
@@ -127,7 +127,7 @@ class Parameterisations:
                 return False
             return np.allclose(before, after, rtol=1e-12)
 
-        with _quietly():  # to the nearest, or down
+        with _quietly():  # rounding to the nearest integer, or down
             return isinstance(self._prior, Prior) and is_count.any() and (fits(-0.5) or fits(0))
 
     def _behaviour(self) -> bytes:
@@ -139,7 +139,7 @@ class Parameterisations:
 
     @cached_property
     def _examined(self) -> dict[int, "_ReadersBlock"]:
-        """By position: a `Prior`, or each object in a list that only imitates SciPy's."""
+        """The blocks to check, by index: a `Prior`, or objects that only imitate SciPy's."""
         found, end = {}, 0
         for i, block in enumerate(self.default.blocks if self._prior else ()):
             start, end = end, end + (block.in_parameters or block).width
@@ -201,6 +201,6 @@ class _ReadersBlock:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """A density is tried outside its support, where it may take the log of a negative number."""
+    """Silence warnings: a density tried outside its support may take a negative number's log."""
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         yield

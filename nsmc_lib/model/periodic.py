@@ -9,7 +9,7 @@ from nsmc_lib.model.space import Circle, SamplingSpace
 
 
 def circles_of(space: SamplingSpace, names: Sequence[str], draws: np.ndarray) -> tuple[Circle, ...]:
-    """Found by probing around `draws` of the prior, so that every kind of prior serves."""
+    """Find each angle by probing around prior `draws`, which works for any kind of prior."""
     names = [names] if isinstance(names, str) else [] if names is None else list(names)
     if unknown := [name for name in names if name not in space.names]:
         raise ModelError(f"periodic lists {unknown[0]!r}, which is none of the names {space.names}")

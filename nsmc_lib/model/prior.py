@@ -127,7 +127,7 @@ class ScipyPrior(Product):
 
 
 def _key(given: Any) -> Hashable:
-    """The same for equal members of one of SciPy's families, which can then share a block."""
+    """A key that is equal for identical SciPy distributions, so that they can share a block."""
     from scipy import stats
 
     family: Any = getattr(given, "dist", None)

@@ -11,15 +11,15 @@ import numpy as np
 from nsmc_lib.model.blocks import Block, Map
 from nsmc_lib.model.rank import spread_of
 
-# By Hoeffding's bound, a statistic of a sound prior passes this with a probability below 2e-9.
+# A z-score that a correct prior exceeds with probability below 2e-9, by Hoeffding's bound.
 BAR = 6.5
 # More steps would see smaller faults, and delay every run.
 N_STEPS = 30
 # The share of the draws that shapes the proposals and the statistics. The rest start the chains.
 FITTING_SHARE = 0.25
-# Of those, this many mark where the draws lie. More would see a thinner band, and take longer.
+# This many of the fitting draws serve as landmarks. More would detect a thinner band, but slowly.
 N_LANDMARKS = 500
-# A value that this share of the draws take has a probability of its own.
+# A value that is shared by this fraction of the draws counts as a point mass.
 ATOM = 0.02
 # Beyond this a float32 is always whole.
 _LARGEST_COUNT = 2**23
@@ -28,12 +28,12 @@ _LARGEST_COUNT = 2**23
 def disagreement(
     block: Block, draws: np.ndarray, names: Sequence[str], rng: np.random.Generator, is_full: bool
 ) -> str | None:
-    """What the density does to the draws, if that is beyond chance.
+    """Describe how Metropolis moves under the density shift the draws, if beyond chance.
 
-    `is_full` says that they lie in no plane, so that a coordinate may move alone.
+    `is_full` says that the draws have full rank, so that a coordinate may move alone.
     """
     is_whole = ((draws == np.rint(draws)) & (np.abs(draws) < _LARGEST_COUNT)).all(axis=0)
-    # A sampler may pick from a stored list, so the copies of a point count as one witness.
+    # `sample` may pick from a stored list, so the copies of a point count as one observation.
     _, family, copies = np.unique(draws, axis=0, return_inverse=True, return_counts=True)
     is_alone = is_whole.all() | (copies[family] > ATOM * len(draws))
     family = np.where(is_alone, len(draws) + np.arange(len(draws)), family)
@@ -53,7 +53,8 @@ def disagreement(
             return f"in the draws {name} {kind}, but the density lets it move to values between"
 
     worst, finding = BAR, None
-    # Rounded draws repeat, and no chain starts at a landmark's value, so moves would near them.
+    # If draws repeat (say, by rounding), use one landmark: no chain starts at a landmark's value,
+    # so even correct moves would seem to approach them.
     n_landmarks = N_LANDMARKS if copies.size > (1 - ATOM) * len(draws) else 1
     for up, down, change in _changes(block.log_density, start, end, fitting, names, n_landmarks):
         for z in (_z(np.sign(change), family), _z(np.tanh(change), family)):
@@ -70,7 +71,7 @@ def _walked(
     rng: np.random.Generator,
     is_full: bool,
 ) -> np.ndarray:
-    """A step is a multiple of the difference of two other draws, so it suits any shape."""
+    """Run Metropolis chains. Each step is a scaled difference of two draws, to suit any shape."""
     (n, d), x, log_p = start.shape, start.copy(), log_density(start)
     for _ in range(N_STEPS):
         a, b = rng.integers(len(fitting), size=(2, n))
@@ -106,7 +107,7 @@ def _changes(
         "carry the draws towards other draws",
         _gaps(after, fitted[:n_landmarks]) - _gaps(before, fitted[:n_landmarks]),
     )
-    fitted /= np.maximum(np.abs(fitted).max(axis=1, keepdims=True) / 3, 1)  # tames the outliers
+    fitted /= np.maximum(np.abs(fitted).max(axis=1, keepdims=True) / 3, 1)  # shrinks outliers
     if len(fitted) > 2 * len(names):
         variances, axes = np.linalg.eigh(fitted.T @ fitted / len(fitted))
         before, after = (x @ axes / np.sqrt(variances + 1e-14) for x in (before, after))
@@ -123,7 +124,7 @@ def _changes(
 
 
 def _gaps(x: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
-    """The distance to the nearest. It grows if draws on a curved surface may leave it."""
+    """The distance to the nearest landmark. It grows if chains can leave a curved surface."""
     least = ((landmarks * landmarks).sum(axis=1) - 2 * x @ landmarks.T).min(axis=1)
     return np.sqrt(np.maximum(least + (x * x).sum(axis=1), 0))
 

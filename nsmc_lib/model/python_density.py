@@ -13,7 +13,7 @@ _WANTS_A_DICT = (
     "It is given an array. If it wants a dict, pass "
     "lambda x: log_likelihood(dict(zip(names, x.T))), where names = list(prior)."
 )
-# What an error says, and the remedy.
+# A phrase in an error's message, and the remedy to suggest.
 _REMEDIES = {
     "returned a tuple": "To keep only the first item, pass lambda x: log_likelihood(x)[0].",
     "returned a masked": "For L = 0 there, return np.ma.filled(value, -np.inf).",
@@ -33,7 +33,7 @@ class PythonDensity:
         self.model, self.prior = model, prior
 
     def likelihood_alone(self) -> Self:
-        """Keeps the prior only if it transforms the points."""
+        """A copy for workers, with none of the prior except its transform of the points."""
         model, prior = self.model, self.prior
         if isinstance(prior, Prior) or isinstance(prior, Product) and prior.keeps_values:
             prior = Prior(_left_behind, _left_behind)
@@ -45,7 +45,7 @@ class PythonDensity:
         return type(self)(bare, prior)
 
     def to_parameters(self, points: np.ndarray) -> np.ndarray:
-        """Rows in the space that the samplers explore, as the likelihood sees them."""
+        """Convert rows from the sampling space to the parameters that the likelihood sees."""
         if isinstance(self.prior, Prior) or not len(points):
             return points
         if isinstance(self.prior, Product):
@@ -132,7 +132,7 @@ def _floats(value: Any) -> np.ndarray:
 
 
 def _numbers(value: Any, n: int) -> np.ndarray:
-    if np.ma.is_masked(value):  # what lies under a mask is no likelihood
+    if np.ma.is_masked(value):  # the data under a mask is arbitrary
         raise TypeError("it returned a masked value")
     if isinstance(value, tuple) and (len(value) != n or n > 1 and np.ndim(value[0])):
         raise TypeError(f"it returned a tuple of {len(value)}")

@@ -10,12 +10,12 @@ import numpy as np
 
 from nsmc_lib.model.blocks import Block
 
-# Relative widths. Rounding alone leaves less than the first. Up to the second, the width may be an
-# error of float32 or of a singular matrix's root, or a true ridge: the density then decides.
+# Relative widths. One below _ROUNDING is rounding error. One below _THIN may come from float32 or a
+# singular matrix's root, or be a true ridge, so the density is probed to decide.
 _ROUNDING, _THIN = 1e-13, 3e-6
 # Steps from a draw, as shares of the prior's width, at which to look for the edge of its support.
 _STEPS = 2.0 ** np.arange(-40, 0)
-# Of draws that fill a thin shell, about a quarter lie midway between its walls.
+# The share of draws midway between the walls that marks a surface. A thin shell has about 1 / 4.
 _MOSTLY = 0.9
 _N_PROBED = 200
 
@@ -37,7 +37,7 @@ class Plane:
 
 
 def flattened(block: Block, draws: np.ndarray) -> Block:
-    """The block in the free coordinates of the plane that holds its draws, or else as it is."""
+    """The block in its free coordinates if its draws lie in a plane, or else unchanged."""
     plane = _plane_of(draws, _THIN)
     if plane and not _is_blind_across(plane, block, draws[:_N_PROBED]):
         plane = _plane_of(draws, _ROUNDING)
@@ -50,7 +50,7 @@ def flattened(block: Block, draws: np.ndarray) -> Block:
         return np.where(values < np.inf, values, -np.inf)  # rounding can land on a pole
 
     def sample(rng: np.random.Generator, n: int) -> np.ndarray:
-        """A share below 1e-16 is lost in 1 minus the others, so such a draw is made again."""
+        """Redraw any point with a share below 1e-16, which is lost in 1 minus the others."""
         z = block.sample(rng, n)[:, plane.free]
         while (is_lost := log_density(z) == -np.inf).any():
             z[is_lost] = block.sample(rng, n)[:, plane.free][is_lost]
@@ -67,7 +67,7 @@ def flattened(block: Block, draws: np.ndarray) -> Block:
 
 
 def spread_of(draws: np.ndarray) -> np.ndarray:
-    """A width for each column, which neither heavy tails nor a repeated value upset."""
+    """A width for each column that is robust to heavy tails and to repeated values."""
     distances = np.abs(draws - np.median(draws, axis=0))
     usual = np.quantile(distances, 0.9, axis=0)
     return np.where(usual > 0, usual, distances.max(axis=0))
@@ -79,7 +79,7 @@ def _plane_of(draws: np.ndarray, tolerance: float) -> Plane | None:
     offset, slopes = centre.copy(), np.zeros((varying.size, centre.size))
     if varying.size > 1:
         scaled = np.c_[np.ones(len(draws)), (draws - centre)[:, varying] / spread[varying]]
-        scaled /= np.abs(scaled).max(axis=1, keepdims=True)  # so that no outlier rules
+        scaled /= np.abs(scaled).max(axis=1, keepdims=True)  # so that no outlier dominates
         is_free = _independent(scaled, tolerance)
         free, tied = varying[is_free[1:]], varying[~is_free[1:]]
         fit = np.linalg.lstsq(scaled[:, is_free], scaled[:, ~is_free])[0]
@@ -92,7 +92,7 @@ def _plane_of(draws: np.ndarray, tolerance: float) -> Plane | None:
 
 
 def _independent(columns: np.ndarray, tolerance: float) -> np.ndarray:
-    """Which columns are no combination of earlier ones, by Gram and Schmidt."""
+    """Which columns are linearly independent of the earlier ones, by Gram-Schmidt."""
     root = np.asarray(np.linalg.qr(columns, mode="r"))
     basis, is_free = np.zeros_like(root), np.zeros(len(root), dtype=bool)
     for j, column in enumerate(root.T):
@@ -106,7 +106,7 @@ def _independent(columns: np.ndarray, tolerance: float) -> np.ndarray:
 def _tidied(
     values: np.ndarray, scale: np.ndarray | float, is_nonzero: np.ndarray | bool
 ) -> np.ndarray:
-    """Whole numbers made exact, since a density may test a constraint with ==."""
+    """Round near-integers exactly, since a density may test a constraint with ==."""
     whole = np.rint(values)
     is_whole = (np.abs(values - whole) < _THIN / 10 * scale) & ~((whole == 0) & is_nonzero)
     return np.where(is_whole, whole, values)
@@ -122,7 +122,7 @@ def _is_blind_across(plane: Plane, block: Block, draws: np.ndarray) -> bool:
 def is_on_a_surface(block: Block, draws: np.ndarray, rng: np.random.Generator) -> bool:
     """Whether nearly every draw lies midway between two close walls of the support.
 
-    So it does on a sphere whose density tests the radius to a tolerance, but not in a thin shell.
+    That is true on a sphere whose density tests the radius to a tolerance, but not in a thin shell.
     """
     x = draws[:_N_PROBED]
     reach = np.minimum(spread_of(draws), np.abs(x)) * (x != np.rint(x))

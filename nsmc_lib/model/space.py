@@ -26,12 +26,10 @@ class Density(Protocol):
 
 
 class Circle(NamedTuple):
-    """A periodic parameter."""
-
     name: str
     span: tuple[float, float]  # of its values
     coordinate: int
-    low: float  # and high: the ends of that coordinate
+    low: float  # `low` and `high` are the ends of that coordinate
     high: float
 
 
