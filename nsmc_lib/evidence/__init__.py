@@ -5,7 +5,7 @@
     estimate = judge(design, runs)   # judge/: the error and the verdict
 
 `procedure` calls these three. Beside them, `start/` reads a reader's start, and `storage/` writes
-and reads what a later run goes on from.
+and reads the state from which a later run continues.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""What a reader is told about the call itself: its size, its prior transform and its time."""
+"""Checks and notices about the call itself: its dimension, prior transform and running time."""
 
 import math
 from collections.abc import Callable
@@ -7,13 +7,13 @@ from nsmc_lib.checks import ModelError
 from nsmc_lib.evidence.start.cube import interchangeable
 from nsmc_lib.model import Model, space_of
 
-# Beyond this many parameters, the fewest chains that span them would not fit in memory.
+# Above this many parameters, even the fewest chains that span the space would not fit in memory.
 MOST_PARAMETERS = 1000
-# Sorting fewer parameters makes few enough modes for the search to find them all.
+# Sorting up to this many parameters makes few enough modes for the search to find them all.
 MOST_SORTED = 3
-# A run that will take longer says so.
+# Give notice if a run is expected to take longer than this.
 LONG_SECONDS = 600
-# The calls that the defaults make on the easiest models, and more for each parameter.
+# The calls that the defaults make on the easiest models: a base, and a number per parameter.
 DEFAULT_CALLS, CALLS_A_PARAMETER = 70_000, 40_000
 
 
@@ -44,7 +44,7 @@ def about_sorting(model: Model) -> str | None:
 def about_time(
     ndim: int, budget: int | None, target_error: float | None, notice: Callable[[str], None]
 ) -> Callable[[float], None]:
-    """A function to be told the seconds that a call takes."""
+    """A callback that takes the seconds per call, and gives notice if the run will be long."""
     n_calls = budget or math.inf
     if target_error:
         n_calls = min(n_calls, DEFAULT_CALLS + CALLS_A_PARAMETER * ndim + target_error**-2)

@@ -14,7 +14,7 @@ def mean_errors(
     """`offsets` has a row for each sample, less the mean. Different `families` are independent.
 
     The variance is the delta method's, widened by Student's factor for its effective number of
-    terms. `missed_share` of the posterior may be missing, and is put one standard deviation away.
+    terms. `missed_share` of the posterior may be missing, and is assumed to lie one SD away.
     """
     scales = np.abs(offsets).max(axis=0)
     offsets = offsets / np.where(scales > 0, scales, 1)  # so that no fourth power overflows

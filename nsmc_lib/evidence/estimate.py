@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-# By Markov's inequality, an unbiased estimate is over Z / _RISK with at most that chance.
+# By Markov's inequality, an unbiased estimate exceeds Z / _RISK with probability at most _RISK.
 _RISK = 0.05
 
 
@@ -97,7 +97,7 @@ class Estimate(Posterior):
     status: str = "ok"
     # Samples with different labels here are independent.
     _families: np.ndarray = field(default_factory=lambda: np.empty(0, int))
-    # What `start=` goes on from, as `storage.state` packs it.
+    # The design that `start=` extends, as packed by `storage.state`.
     _design: Any = None
     _design_numbers: np.ndarray = field(default_factory=lambda: np.empty(0))
 
@@ -161,7 +161,7 @@ class Estimate(Posterior):
 def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     """The arguments of an Estimate, from the file or the pickle of any release."""
     values = {_moved.NAMES.get(name, name): value for name, value in stored.items()}
-    # Before there was a status, the warnings said as much.
+    # Older releases had no status, so infer it from the warnings.
     text, faults = " ".join(values["warnings"]), values.pop("_faults", ())
     status = "unchecked" if "too small to search" in text else "ok"
     values.setdefault("status", "failed" if faults or "trusted" in text else status)
@@ -170,7 +170,7 @@ def _upgraded(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def design_in(estimate: Estimate) -> Packed | None:
-    """None if it was saved in a format that has none."""
+    """The stored design, or None if the estimate was saved in a format without one."""
     return Packed(estimate._design, estimate._design_numbers) if estimate._design else None
 
 

@@ -32,7 +32,7 @@ from nsmc_lib.evidence.storage import state as stored
 from nsmc_lib.model import Model, SamplingSpace, check_prior, full_rank_space, space_of
 from nsmc_lib.system import Progress, brief_interrupts
 
-# Recognising an earlier estimate's model takes this share of the budget, within those bounds.
+# Checking an earlier estimate's model takes CHECK_SHARE of the budget, clipped to these bounds.
 CHECK_SHARE, FEWEST_CHECKS, MOST_CHECKS = 0.02, 16, 200
 DEFAULT_ERROR = 0.1
 
@@ -115,7 +115,7 @@ def estimate_evidence(
     -1.1
     """
     advice.check_dimension(space_of(model).ndim)
-    enough = target_error or 0.0  # and not the default, which nearly every estimate meets
+    enough = target_error or 0.0  # not DEFAULT_ERROR, which nearly every estimate meets
     target_error, budget = _checked(target_error, budget)
     rng = checks.generator(seed)
     check_prior(model)

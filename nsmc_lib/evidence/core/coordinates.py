@@ -1,7 +1,7 @@
 """The coordinates in which an estimate is made. Points are columns.
 
-Where the prior has a quantile function they are its normal scores, so that bounds, decades and
-heavy tails vanish. An angle keeps its own coordinate, turned so that the seam is far from its mode.
+Where the prior has a quantile function, they are its normal scores, which remove bounds, wide
+scales and heavy tails. An angle is only rotated, to put its wrap-around point far from its mode.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from nsmc_lib.model.blocks import Block, standard_normal
 class Coordinates:
     """`space` is the model in these coordinates.
 
-    `evaluate` gives log L at points of the `model`, and `centre` is one of those.
+    `evaluate` gives log L in the `model`'s own coordinates. Angles are centred on `centre`.
     """
 
     def __init__(

@@ -35,29 +35,29 @@ class Peak(NamedTuple):
 class Effort(NamedTuple):
     """How wide a search has been, earlier estimates included."""
 
-    traced: int = 0  # draws from the prior that were climbed from, or tried for a valley
+    traced: int = 0  # prior draws that started a climb, or were tested for a valley
     climbs: int = 0
-    strays: int = 0  # finished climbs that ended on no known mode, and added none
+    strays: int = 0  # finished climbs that neither reached a known mode nor added one
     pilots: int = 0
     budget: float = 0
-    was_wide: bool = False  # enough for any posterior
+    was_wide: bool = False  # whether the search was wide enough for any posterior
 
     def plus(self, **more: float) -> "Effort":
         return self._replace(**{name: getattr(self, name) + n for name, n in more.items()})
 
 
 class Observations(NamedTuple):
-    """What the search saw. It bears on the error and the verdict, and never on Z."""
+    """What the search saw. It affects the error and the verdict, but never Z."""
 
     is_lost: bool = False  # the budget ran out before the bulk of the posterior was found
     too_narrow: str = ""  # how the search fell short, if it did
     all_pilot_chains: int = 0  # 0 if there was no pilot
-    uncovered: float = 0.0  # the share of Z beyond the cap, by the last pilot or the walks
-    is_unresolved: bool = False  # a change of one float moves the likelihood
+    uncovered: float = 0.0  # the share of Z beyond the cap, from the last pilot or the walks
+    is_unresolved: bool = False  # moving a point to the next float changes the likelihood
     flat_value: float | None = None  # log L, if it was the same everywhere
     has_start: bool = False
-    log_start_weight: float = math.inf  # that is typical of a start's draws, if it had draws
-    log_hole: float = -math.inf  # the largest weight that the start's holes still have
+    log_start_weight: float = math.inf  # the typical log weight of a start's draws, if any
+    log_hole: float = -math.inf  # the largest log weight that remains at the start's holes
     log_prior_masses: np.ndarray = np.zeros(1)  # at the schedule's levels, as its pilot found them
 
 
@@ -67,15 +67,15 @@ class Design:
 
     coordinates: Coordinates
     proposal: ImportanceProposal
-    log_guess: float  # at Z
+    log_guess: float  # a guess at log Z
     log_cap: float  # on the importance weights
     sizes: Sizes
     schedule: ScheduleParts = NO_LEVELS
     chain_cost: float = 1.0  # a guess at the calls of one chain of NS-SMC
-    nested_end: float = math.inf  # the count of calls by which NS-SMC must be done
-    expected_calls: float = math.inf  # the count at the very end
+    nested_end: float = math.inf  # the call count by which NS-SMC must finish
+    expected_calls: float = math.inf  # the expected call count at the end
     earlier_weight: float = 0.0  # of the estimate that this one extends
-    generation: int = 1  # the number of estimates that this one holds, each with its own stream
+    generation: int = 1  # the number of estimates pooled in this one, each with its own stream
     # The final runs do not look at the rest.
     peaks: tuple[Peak, ...] = ()
     effort: Effort = Effort()
@@ -83,5 +83,5 @@ class Design:
 
     @property
     def all_draws(self) -> float:
-        """Its own, and what those of any earlier estimates are worth beside them."""
+        """This design's draws, plus the equivalent number from any earlier estimates."""
         return self.sizes.n_draws / max(1 - self.earlier_weight, 1e-9)

@@ -3,8 +3,8 @@
     Z = (proposal's mean of min(w, c)) + (integral of prior x likelihood x max(1 - c / w, 0)).
 
 Each run estimates the first term by importance sampling and the second by NS-SMC. The cost of
-earlier runs may set the size of later ones. Each is unbiased whatever came before it, and all weigh
-the same, so their mean is too.
+earlier runs may set the size of later ones. Each run is unbiased given the earlier ones, and all
+have equal weight, so their mean is unbiased too.
 """
 
 import functools
@@ -22,7 +22,7 @@ from nsmc_lib.evidence.core.proposal import Points, points_of, pooled
 from nsmc_lib.samplers import Run, ScheduleParts, normalise
 from nsmc_lib.samplers.ns_smc import follow_levels
 
-# Chains, and draws, that are in memory at once. More keep more workers busy.
+# The most chains, and draws, in memory at once. More would keep more workers busy.
 CHAINS_TOGETHER, DRAWS_TOGETHER = 1000, 20_000
 # Posterior points kept from each of the two parts. More make a finer sample and a larger file.
 POINTS_KEPT = 20_000
@@ -30,16 +30,16 @@ POINTS_KEPT = 20_000
 POINTS_JUDGED = 4000
 # A variance needs two draws.
 FEWEST_DRAWS = 2
-# Draws outside the prior's support are free, so a budget may buy this many times the planned ones.
+# Draws outside the prior's support are free, so a budget may buy up to this times those planned.
 MOST_EXTRA = 2
-# Free draws for a `Prior`'s constant: so many for each paid one, within those bounds.
+# Prior draws to estimate a `Prior`'s constant: a multiple of the importance draws, within bounds.
 CONSTANT_MULTIPLE, CONSTANT_DRAWS = 2, (50_000, 2_000_000)
 
 
 class NestedRun(NamedTuple):
     points: Points  # for the second term
     log_term: float
-    log_evidence: float  # its own estimate of all of Z
+    log_evidence: float  # NS-SMC's own estimate of the whole of Z
     n_chains: int
 
 
@@ -47,17 +47,17 @@ class ImportanceRun(NamedTuple):
     points: Points  # for the first term
     log_term: float
     relative_variance: float  # of the term
-    largest: np.ndarray  # log weights, before the cap: enough for the tail of all the runs' weights
+    largest: np.ndarray  # the largest uncapped log weights, for estimating the tail over all runs
     cost: float  # calls for each draw
 
 
 @dataclass
 class FinalRuns:
-    """As far as they have got."""
+    """The final runs that have finished so far."""
 
     nested: list[NestedRun] = field(default_factory=list)
     drawn: list[ImportanceRun] = field(default_factory=list)
-    log_correction: float = 0.0  # of the constant with which the proposal normalised the prior
+    log_correction: float = 0.0  # corrects the proposal's value of the prior's log constant
     constant_variance: float = 0.0  # relative
 
     @property
@@ -116,7 +116,7 @@ def chain_costs(schedule: ScheduleParts) -> np.ndarray:
 def nested_runs(
     design: Design, to_go: int, calls: Calls, rng: np.random.Generator
 ) -> list[NestedRun]:
-    """As many of `to_go` as the budget could pay for even if no proposal were rejected for free."""
+    """Do as many of the `to_go` runs as the budget can pay for, even if every step costs a call."""
     coordinates, sizes = design.coordinates, design.sizes
     worst_cost = chain_costs(design.schedule)[-1]
     affordable = (design.nested_end - calls.count) / worst_cost  # chains
@@ -139,7 +139,7 @@ def nested_runs(
 
 
 def _correction(design: Design, rng: np.random.Generator) -> tuple[float, float]:
-    """The search's value of a `Prior`'s constant is fixed, so its error would be a bias."""
+    """Estimate a `Prior`'s constant afresh: the search's value is fixed, so it would bias Z."""
     proposal = design.proposal
     if design.coordinates.is_normalised or proposal.prior_share == 1:
         return -proposal.log_constant, 0.0

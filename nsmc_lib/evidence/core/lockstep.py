@@ -13,7 +13,7 @@ T = TypeVar("T")
 class Lockstep:
     """A function of columns that several tasks can share: their calls become one large batch.
 
-    So small runs keep many workers busy, and yet each is the library's ordinary sampler.
+    Small runs can then keep many workers busy, while each uses the library's ordinary sampler.
     """
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -25,10 +25,10 @@ class Lockstep:
 
     def together(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
         runners, self._driver = [greenlet(task) for task in tasks], getcurrent()
-        for runner in runners:  # or it would lose the reader's np.seterr, for one
+        for runner in runners:  # keep context variables, such as the reader's np.seterr
             runner.gr_context = contextvars.copy_context()
         try:
-            said = [runner.switch() for runner in runners]  # points, or in the end a result
+            said = [runner.switch() for runner in runners]  # points to evaluate, or a final result
             while waiting := [i for i, runner in enumerate(runners) if not runner.dead]:
                 ends = np.cumsum([said[i].shape[1] for i in waiting])
                 values = self._function(np.hstack([said[i] for i in waiting]))

@@ -8,12 +8,12 @@ from nsmc_lib.compiled import stream_from
 from nsmc_lib.model import SamplingSpace, columns_from
 from nsmc_lib.samplers import Mixture, normalise
 
-# The mixture g is fitted to this many draws, and more for each parameter, in up to 2^depth parts.
+# The mixture g has up to 2^DEPTH components, fitted to FITTING_DRAWS + DRAWS_A_PARAMETER * d draws.
 # A closer fit lowers the variance, and costs only time.
 FITTING_DRAWS, DRAWS_A_PARAMETER, DEPTH = 1000, 100, 3
-# The share of the prior that A keeps. The rest has the largest ratios, which would add variance.
+# The set A holds this share of the prior. The rest has the largest ratios, which add variance.
 KEPT = 0.99
-# With fewer of g's first batch in A, it is taken to miss the support.
+# If fewer draws in g's first batch land in A, g is assumed to miss the support.
 FEWEST_HITS = 10
 _BATCH = 10_000
 
@@ -35,7 +35,7 @@ def prior_constant(
         with np.errstate(invalid="ignore"):
             return g.log_density(x) - space.log_prior(x)
 
-    most = np.quantile(log_ratios(x), KEPT)  # A is where the ratio is less, which bounds it
+    most = np.quantile(log_ratios(x), KEPT)  # A is where the log ratio is at most this
     hits, n_tried, wanted = 0, 0, 0
     while not wanted or hits < wanted:
         g.fill(y := np.empty((space.ndim, _BATCH)), stream_from(rng))
@@ -45,7 +45,7 @@ def prior_constant(
                 return None
             wanted = found.size * math.ceil(n / _BATCH)
             continue
-        # Tries per hit, when the hits are fixed, are unbiased for one over the mass.
+        # With the number of hits fixed, tries per hit is unbiased for 1 / the mass of A.
         n_tried += _BATCH if hits + found.size < wanted else found[wanted - hits - 1] + 1
         hits += found.size
     batches = range(math.ceil(n / _BATCH))

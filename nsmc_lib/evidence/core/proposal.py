@@ -34,12 +34,12 @@ class Points(NamedTuple):
         return self._replace(log_weights=self.log_weights - self.log_total + math.log(total))
 
     def capped(self, k: int) -> "Points":
-        """With no weight above the k-th largest that is not zero."""
+        """Cap the weights at the k-th largest nonzero weight."""
         log_cap = np.sort(self.log_weights)[-min(k, np.isfinite(self.log_weights).sum())]
         return self._replace(log_weights=np.minimum(self.log_weights, log_cap))
 
     def thinned(self, n: int, rng: np.random.Generator) -> "Points":
-        """At most about n of the points, and every sum over them is still unbiased."""
+        """Keep at most about n points, reweighted so that every weighted sum stays unbiased."""
         chances = self.weights * n
         chances = np.minimum(chances, 1) if chances.size > n else np.sign(chances)
         kept = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
@@ -65,7 +65,7 @@ class ImportanceProposal(NamedTuple):
     least_log_prior: float  # below it, the likelihood is never called
 
     def evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log prior and log L, which is taken for -inf where it is never called."""
+        """The log prior and log L. Below `least_log_prior`, log L is -inf with no call."""
         log_prior, log_likelihood = self.space.log_prior(x), np.full(x.shape[1], -np.inf)
         inside = log_prior > self.least_log_prior
         log_likelihood[inside] = self.space.log_likelihood(x[:, inside])
@@ -79,7 +79,7 @@ class ImportanceProposal(NamedTuple):
         return -np.logaddexp(fitted - log_prior - self.log_constant, math.log(self.prior_share))
 
     def draw(self, rng: np.random.Generator, n: int) -> tuple[Points, int]:
-        """Those of n draws that cost a call, and how many of the first came from the prior.
+        """The draws, of n, above `least_log_prior`, and how many (the first) are from the prior.
 
         Each has the weight w = prior x likelihood / proposal.
         """
@@ -95,13 +95,13 @@ class ImportanceProposal(NamedTuple):
         return points, int(inside[:n_prior].sum())
 
     def log_weights(self, points: Points) -> np.ndarray:
-        """log w, which is infinite where no draw is ever kept."""
+        """log w. It is +inf below `least_log_prior`, where importance draws are discarded."""
         log_prior = self.space.log_prior(points.x) if points.x.size else np.empty(0)
         log_w = points.log_likelihood + self.log_ratios(points.x, log_prior)
         return np.where(log_prior > self.least_log_prior, log_w, np.inf)
 
     def beyond(self, points: Points, log_cap: float) -> Points:
-        """What weights capped at c leave out: 1 - c / w of each point whose w is over c."""
+        """The part that a cap c leaves out: the points with w > c, reweighted by 1 - c / w."""
         log_w = self.log_weights(points)
         over = log_w > log_cap
         log_weights = points.log_weights[over] + np.log(-np.expm1(log_cap - log_w[over]))

@@ -5,7 +5,7 @@ from nsmc_lib.evidence.explore.settings import Settings
 
 
 def shortfall(found: Findings, settings: Settings) -> str:
-    """A warning, or nothing."""
+    """A warning if the search was too narrow, or else an empty string."""
     if _is_plain(found, settings) or was_wide(found, settings):
         return ""
     return (
@@ -33,7 +33,7 @@ def _is_plain(found: Findings, settings: Settings) -> bool:
 
 
 def _budget_to_search(found: Findings, settings: Settings) -> int:
-    """A posterior that is not one well-fitted peak needs more, the deeper it lies in the prior."""
+    """The budget for a wide search. It grows with levels and peaks, unless one peak fits well."""
     (least, a_level, a_peak), n_peaks = settings.breadth.budgets, len(found.peaks)
     if n_peaks > 1 or found.fitter.efficiency <= settings.breadth.plain_efficiency:
         n_levels = int(found.expected_levels(settings))

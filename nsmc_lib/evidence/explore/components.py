@@ -11,33 +11,33 @@ from nsmc_lib.samplers.kernels.clusters import divide
 
 Component = tuple[float, np.ndarray, np.ndarray]  # its share, mean and root
 
-# The smallest components go beyond this number, since each slows every density.
+# Beyond this number the smallest components are dropped, since each slows every evaluation.
 MOST_COMPONENTS = 288
-# A component splits into at most 2 to this power in one round.
+# A component splits into at most 2^SPLIT_DEPTH in one round.
 SPLIT_DEPTH = 2
-# The wide component's share. It bounds the weights between the others, and wastes as many draws.
+# The wide component's share. It bounds the weights between the others, but wastes those draws.
 WIDE_SHARE = 0.05
-# A covariance needs this many points, and more for each parameter.
+# A covariance needs FEWEST_POINTS + POINTS_A_PARAMETER * d points.
 FEWEST_POINTS, POINTS_A_PARAMETER = 10, 4
 # The most points that are clustered, since the search for cuts is slow.
 MOST_POINTS = 4000
 # The independent points that one chain is worth. More lets the clustering follow noise.
 POINTS_A_CHAIN = 3
-# A mixture of peaks alone has heavy tails, since Laplace's approximation knows nothing of them.
+# A mixture of peaks alone gets heavy tails, since Laplace's approximation ignores the true ones.
 PEAK_DEGREES = 6
-# Draws, at no call, that stand for a mixture in a later fit, and their degrees of freedom.
+# The number of draws that represent a mixture in a later fit, and their degrees of freedom.
 STAND_IN_DRAWS, LIGHT_TAILS = 2000, 32
 
 
 def clustered(points: Points, n_chains: int, rng: np.random.Generator) -> Mixture:
-    """A component for each cluster of the points, which came from so many chains."""
+    """A component for each cluster of the points, which came from `n_chains` chains."""
     n = int(np.clip(points.n_effective, _fewest_points(len(points.x)), MOST_POINTS))
     x = np.unique(points.thinned(n, rng).x, axis=1)
     return Mixture.fit(x, worth=min(1, POINTS_A_CHAIN * n_chains / x.shape[1]))
 
 
 def draws(mixture: Mixture, rng: np.random.Generator) -> np.ndarray:
-    """From all but the wide component, with light tails."""
+    """Draws from all but the wide component, with light tails."""
     core = replace(mixture, shares=np.append(mixture.shares[:-1] / mixture.shares[:-1].sum(), 0))
     x = np.empty((mixture.means.shape[1], STAND_IN_DRAWS))
     replace(core, degrees=LIGHT_TAILS).fill(x, stream_from(rng))
@@ -45,7 +45,7 @@ def draws(mixture: Mixture, rng: np.random.Generator) -> np.ndarray:
 
 
 def covers(mixture: Mixture, point: np.ndarray) -> bool:
-    """Whether it is within a standard deviation of the usual squared distance from a component."""
+    """Whether the squared distance to some component is at most one SD above its mean, d."""
     d = point.size
     return bool(mixture.explain(point[:, None])[2][:-1].min() < d + (2 * d) ** 0.5)
 
@@ -58,14 +58,14 @@ def of_peaks(peaks: list[Peak], share: float) -> Mixture:
 
 
 def with_peaks(mixture: Mixture, peaks: list[Peak], share: float) -> Mixture:
-    """Each peak's share goes with the root of its mass, since Laplace's guess at that is rough."""
+    """Add the peaks, with shares in proportion to sqrt(mass), since Laplace's masses are rough."""
     shares = share * normalise(np.array([peak.log_mass / 2 for peak in peaks]))[0]
     new = [(own, peak.mean, peak.root) for own, peak in zip(shares, peaks, strict=True)]
     return rebuilt(mixture, listed(mixture, 1 - share) + new)
 
 
 def split(mixture: Mixture, points: Points, most: int, rng: np.random.Generator) -> Mixture:
-    """Replaces each component by the clusters of its points. The wide one's become new ones."""
+    """Replace each component by its points' clusters. The wide one stays, and adds its clusters."""
     x = np.unique(points.thinned(int(points.n_effective) + 1, rng).x, axis=1)
     owners, components = mixture.explain(x)[1].argmax(axis=0), []
     room = most - mixture.shares.size

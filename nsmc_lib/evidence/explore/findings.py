@@ -17,7 +17,7 @@ from nsmc_lib.evidence.explore.survey import Survey, survey
 from nsmc_lib.evidence.explore.tails import PriorScales
 from nsmc_lib.samplers import Mixture, Schedule, ScheduleParts
 
-_CONSTANT_DRAWS = 10_000  # free ones, for a first value of a `Prior`'s constant
+_CONSTANT_DRAWS = 10_000  # prior draws for a first estimate of a `Prior`'s constant
 
 
 class Stage(StrEnum):
@@ -39,8 +39,8 @@ class Request(NamedTuple):
     rng: np.random.Generator
     target_error: float | None = None
     enough: float = 0.0  # an earlier estimate with this error needs no extension
-    rows: np.ndarray | None = None  # of a start, as the likelihood sees them
-    earlier: Design | None = None  # of a start that is an estimate
+    rows: np.ndarray | None = None  # a start's rows, as the likelihood sees them
+    earlier: Design | None = None  # the design of a start that is an estimate
     settings: Settings = DEFAULTS
 
     @property
@@ -67,7 +67,7 @@ class Pilot(NamedTuple):
     passed_bulk: bool
 
     def points_given(self, log_evidence: float) -> Points:
-        """Its points, reweighted so that they sum to no more than that evidence.
+        """The pilot's points, reweighted to remove any excess over `log_evidence`.
 
         A small adaptive run overestimates each level's prior mass by about the same factor, which
         inflates the late points against the early ones. So the excess is taken off level by level.
@@ -91,11 +91,11 @@ class Findings:
     pilots: list[Pilot] = field(default_factory=list)
     affords_pilots: bool = True
     start_was_fitted: bool = False  # whether a start gave the first mixture, and not just peaks
-    first_guess: float = -math.inf  # at log Z, from a start
-    holes: Points | None = None  # dense points that a start's first proposal lacked
+    first_guess: float = -math.inf  # a guess at log Z, from a start
+    holes: Points | None = None  # high-density points that a start's first proposal missed
     uncovered: float = 1.0  # the share of the last pilot's posterior beyond the cap; 1 if unknown
-    is_checked: bool = False  # whether a fresh pilot has measured that
-    is_unresolved: bool = False  # whether a change of one float moves the likelihood
+    is_checked: bool = False  # whether a fresh pilot has measured `uncovered`
+    is_unresolved: bool = False  # whether moving to the next float changes the likelihood
     # Each is None until the stage that makes it, and no earlier stage reads it.
     survey: Survey = None  # type: ignore[assignment]
     fitter: Fitter = None  # type: ignore[assignment]
@@ -106,12 +106,10 @@ class Findings:
 
     @property
     def best_pilot(self) -> Pilot:
-        """The one whose schedule the final runs follow."""
         return max(self.pilots, key=lambda one: (one.passed_bulk, one.n_chains))
 
     @property
     def log_guess(self) -> float:
-        """At Z."""
         if self.fitter.log_evidence > -math.inf:
             return self.fitter.log_evidence
         return self.pilots[0].points.log_total if self.pilots else self.first_guess
@@ -124,7 +122,7 @@ class Findings:
         self.survey = survey(self.coordinates.space, request.rng, n, allowance, settings.floors)
 
     def expected_levels(self, settings: Settings) -> float:
-        """A guess at the levels that lead past the bulk of the posterior."""
+        """A guess at the number of levels needed to pass the bulk of the posterior."""
         pilots, d = settings.pilots, self.ndim
         if not self.peaks or not self.coordinates.is_normalised:
             return pilots.levels_without_peak.at(d)
@@ -136,7 +134,7 @@ class Findings:
         return information + deviations * math.sqrt(d / 2) + levels
 
     def first_log_constant(self, rng: np.random.Generator) -> float | None:
-        """That normalises the prior's density. None if it can't be found."""
+        """The log of the prior's normalising constant, or None if it can't be estimated."""
         if self.coordinates.is_normalised:
             return 0.0
         constant = prior_constant(self.coordinates.space, rng, _CONSTANT_DRAWS)

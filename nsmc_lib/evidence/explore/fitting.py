@@ -1,7 +1,7 @@
 """Adaptive importance sampling: draw from the proposal, weigh, and refit it by EM.
 
-That alone never finds what the proposal does not reach. So components are also added where a pilot
-or a tail walk met posterior mass with large weights.
+That alone never finds mass that the proposal does not reach. So components are also added wherever
+a pilot or a tail walk found posterior mass with large weights.
 """
 
 import math
@@ -15,11 +15,11 @@ from nsmc_lib.evidence.explore.settings import Settings
 from nsmc_lib.samplers.kernels.covariance import mean_and_root
 from nsmc_lib.samplers.kernels.mixture import widening
 
-_LEAST_SHARE = 1e-6  # a component with less is dropped
-_POINTS_FOR_WIDE = 10  # effective ones for each parameter, to refit the wide component
-_FEWEST_MISSED = 3  # effective points, for missed mass to get components of its own
-_LOCAL_SHARE = 2  # of the local Gaussians together, against the clusters'
-_WALKED_SHARE = 0.1  # of the posterior, that the walks' points are taken to stand for
+_LEAST_SHARE = 1e-6  # a component with a smaller share is dropped
+_POINTS_FOR_WIDE = 10  # effective points per parameter needed to refit the wide component
+_FEWEST_MISSED = 3  # effective points needed for missed mass to get its own components
+_LOCAL_SHARE = 2  # the local Gaussians' total weight, relative to the clusters'
+_WALKED_SHARE = 0.1  # the share of the posterior that the walks' points are assumed to cover
 
 
 @dataclass
@@ -29,8 +29,8 @@ class Fitter:
     prior: tails.PriorScales
     noise: float  # in log L
     round_size: float  # in calls
-    pilot_points: Points  # or the start's, which keep in the fit what its own draws miss
-    start_points: Points | None = None  # for every fit. Their weights sum to what they are worth.
+    pilot_points: Points  # or a start's. They keep in the fit any region that the draws miss.
+    start_points: Points | None = None  # used in every fit. Weights sum to their effective size.
     log_evidence: float = -math.inf  # from the latest draws, as is the efficiency
     efficiency: float = 0.0
     recent: list[Points] = field(default_factory=list)
@@ -45,7 +45,7 @@ class Fitter:
         if not self.efficiency:
             return draws
         self.log_evidence = draws.capped(2).log_total - math.log(n)  # one weight can't inflate it
-        # So that a few huge weights can't draw every component to themselves.
+        # Cap the weights, so that a few huge ones can't attract every component.
         points = draws.capped(math.isqrt(n))
         latest = points.thinned(self._most_points, rng).summing_to(points.n_effective)
         self.recent = [*self.recent, latest][-fitting.rounds_pooled :]
@@ -65,7 +65,7 @@ class Fitter:
         allowance: float,
         rng: np.random.Generator,
     ) -> None:
-        """Add components for points that the proposal missed: `share` of some posterior.
+        """Add components for `missed` points, which hold `share` of the posterior.
 
         Each cluster of them gets one. `allowance` calls go to local Gaussians, which give the shape
         of a ridge for far fewer calls than a sample of it would take.
@@ -88,7 +88,7 @@ class Fitter:
     def widen(self, n: int, log_reach: float, rng: np.random.Generator) -> float:
         """Spend about n calls on tail walks and on draws. Returns the share of Z gained.
 
-        That is the share at which the old weights were over Z exp(`log_reach`).
+        The gain is the share of Z at which the old weights exceeded Z exp(`log_reach`).
         """
         old, walks = self.proposal, self.settings.walks
         if not self.recent or old.prior_share == 1:

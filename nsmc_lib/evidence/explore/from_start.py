@@ -20,7 +20,7 @@ from nsmc_lib.evidence.start.inverse import to_scores
 from nsmc_lib.model import columns_from
 from nsmc_lib.samplers import Mixture
 
-_FREE_DRAWS = 2000  # from the prior, at no call, for its widths
+_FREE_DRAWS = 2000  # prior draws, with no likelihood call, to measure the prior's widths
 
 
 def placed(found: Findings, request: Request) -> np.ndarray | None:
@@ -43,7 +43,7 @@ def placed(found: Findings, request: Request) -> np.ndarray | None:
 
 
 def are_draws(x: np.ndarray, request: Request) -> bool:
-    """And not just a few points to climb from."""
+    """Whether the columns are a sample, and not just a few points to climb from."""
     fewest = request.settings.start.fewest_draws.at(len(x))
     return bool(np.unique(x, axis=1).shape[1] >= fewest and np.ptp(x, axis=1).all())
 
@@ -102,10 +102,10 @@ def _tried(found: Findings, x: np.ndarray) -> Points:
 
 
 def _without_ties(found: Findings, request: Request, x: np.ndarray) -> np.ndarray:
-    """A component would collapse onto a value that many draws share.
+    """Break ties, since a component would collapse onto a value that many draws share.
 
-    A chain may store a fixed one for an idle parameter, whose posterior is the prior. Or a file may
-    have rounded the draws, which are then spread over their cells.
+    A chain may store a constant for an unused parameter, which is then redrawn from the prior. Or a
+    file may have rounded the draws, which are then spread uniformly over their rounding intervals.
     """
     new, start, rng = x.copy(), request.settings.start, request.rng
     for column, free in zip(new, found.survey.draws.x, strict=True):
@@ -118,12 +118,12 @@ def _without_ties(found: Findings, request: Request, x: np.ndarray) -> np.ndarra
 
 
 def _without_burn_in(found: Findings, request: Request, x: np.ndarray) -> tuple[np.ndarray, Points]:
-    """The draws that the posterior might have given, and those of them that were tried.
+    """The draws without burn-in, and the few at which the likelihood was evaluated.
 
-    Such draws have similar weights, posterior over q, for a q that is fitted to them. Burn-in and
-    a nested sampler's first dead points have far lower weights, and far lower posterior densities.
-    So the draws are put in groups by q, one of each is tried, and such groups are dropped. A q
-    that was fitted to burn-in ranks the better draws poorly, so the upper half waits for a refit.
+    Posterior draws have similar weights, posterior / q, for a q that is fitted to them. Burn-in and
+    a nested sampler's first dead points have far lower weights and densities. So group the draws by
+    q, evaluate one per group, and drop the groups that are low in both. A q that was fitted to
+    burn-in ranks the better draws poorly, so the denser half of the groups is always kept.
     """
     start = request.settings.start
     while True:
@@ -193,7 +193,7 @@ def _begin_fitting(
     seen = np.column_stack([best.x, *(peak.mean for peak in found.peaks)]) if draws is None else x
     share = (settings.shares if found.affords_pilots else settings.start).fitting_round
     found.begin_fitting(request, mixture, found.first_log_constant(rng), points, seen, share)
-    if draws is not None:  # as in a random walk, d distinct draws count as one independent one
+    if draws is not None:  # as in a random walk, d distinct draws count as one independent draw
         found.fitter.start_points = points.summing_to(np.unique(x, axis=1).shape[1] / found.ndim)
     log_w = found.fitter.proposal.log_weights(best)[best.log_likelihood > -np.inf]
     found.first_guess = request.earlier.log_guess if request.earlier else float(np.median(log_w))
@@ -202,8 +202,8 @@ def _begin_fitting(
 def _cover_holes(found: Findings, request: Request, tried: Points, height: float) -> None:
     """A *hole* is a point of high posterior density whose weight is far above the cap.
 
-    A start that lacks a funnel's neck or a wide skirt gives no sign of it in its own draws, but the
-    search for modes passes through them. They get components, and the first tail walks start there.
+    A start that lacks a funnel's neck or a broad base gives no sign of it in its own draws, but the
+    search for modes passes through such places. Holes get components, and tail walks start there.
     """
     fitter, start, (x, _, heights) = found.fitter, request.settings.start, tried
     is_dense = heights > height - start.depth.at(found.ndim)

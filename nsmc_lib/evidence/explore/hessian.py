@@ -1,8 +1,8 @@
 """Gaussian approximations to the posterior, from finite differences of its log density.
 
-There are two, since their tasks differ. At a mode nothing is known of the scale, so `at_mode`
-searches for it, with central differences that survive a boundary. `near_points` starts from a
-fitted component's scale, and needs the gradient too, for a quarter of the calls.
+There are two routines. At a mode the scale is unknown, so `at_mode` searches for it, with central
+differences that tolerate a boundary. `near_points` takes the scale from a fitted component, and
+also finds the gradient, with a quarter of the calls.
 """
 
 from collections.abc import Callable
@@ -13,25 +13,25 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 
 # The first and the largest guess at a mode's width, in widths of the prior.
 FIRST_WIDTH, LARGEST_WIDTH = 0.03, 2.0
-# Each of these passes costs 2d calls, and may widen a guess 4 times or narrow it 30 times.
+# Each scale pass costs 2d calls, and may widen a guess up to 4 times or narrow it up to 30 times.
 SCALE_PASSES, CURVATURE_RANGE = 8, (1 / 16, 900)
-# The passes stop once no log width changes by more.
+# The passes stop once no log width changes by more than this.
 SCALE_TOLERANCE = 0.5
-# Each of these costs d(d + 1) calls. The second mends the first's rounding on a thin ridge.
+# Each rotation pass costs d(d + 1) calls. The second corrects the first on a thin ridge.
 ROTATION_PASSES = 2
 # Bounds on the eigenvalues in a pass, so that a flat direction or a cliff can't spoil the rest.
 LEAST_CURVATURE, MOST_CURVATURE = 1e-3, 1e6
-# A fall in log density beyond this is a boundary, and the other side is used alone.
+# A larger fall in log density marks a boundary, so a one-sided difference is used.
 CLIFF = 1e9
 
-# The step of `near_points`, in standard deviations. Shorter is more local, but feels rounding more.
+# The step of `near_points`, in standard deviations. Shorter is more local, but rounds worse.
 LOCAL_STEP = 0.05
-# On a rough likelihood it is lengthened, up to 1, until a second difference is this many noises.
+# On a noisy likelihood the step grows, up to 1, until a second difference is this times the noise.
 SIGNAL_TO_NOISE = 50
 # A local Gaussian is widened by this, since a proposal had better be too wide than too narrow.
 MARGIN = 1.25
-# It is dropped if its own point lies further out than this squared distance, plus so much for
-# each parameter. Larger keeps Gaussians that extrapolate.
+# A local Gaussian is dropped if its own point's squared distance from its mean exceeds FURTHEST +
+# FURTHEST_A_PARAMETER * d. A larger limit would keep Gaussians that extrapolate.
 FURTHEST, FURTHEST_A_PARAMETER = 20, 4
 
 

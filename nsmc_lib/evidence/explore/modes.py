@@ -21,15 +21,15 @@ from nsmc_lib.evidence.explore.settings import Modes
 from nsmc_lib.model import columns_from
 from nsmc_lib.samplers import Mixture
 
-# Where the line from a start to a known mode is tried. More stops see narrower valleys.
+# Fractions of the way from a start to a known mode at which to test. More find narrower valleys.
 _STOPS = np.array([0, 0.1, 0.3, 0.5, 0.75])
 # Loose, since a mode is wanted only to within a fraction of its width.
 _LBFGS_OPTIONS = {"ftol": 1e-8, "gtol": 1e-2, "maxcor": 30}
-_SAME_MODE = 0.25  # two points are on one if their squared distance is under 1 + this times d
-_NOTED = 100  # the highest of each batch of points, where the proposal is checked later
+_SAME_MODE = 0.25  # a point is on a mode if its squared distance is under 1 + this times d
+_NOTED = 100  # the highest points of each batch are kept, to check the proposal there later
 _UNIT_SLOPE = 2.5  # about one over the normal density at 0
-# Of a start's mixture, so many components are tried for separate modes. Two are separate if the log
-# density falls that far between them. Less would take a curved ridge for two modes.
+# A start's largest _COMPONENTS_TRIED components are tested for separate modes. Two are separate if
+# the log density falls by _DEEP_VALLEY between them. Less would split a curved ridge.
 _COMPONENTS_TRIED, _DEEP_VALLEY = 12, 3.0
 
 
@@ -37,7 +37,7 @@ class ModeSearch:
     """Adds to `found.peaks`, and counts its work in `found.effort`. Points are rows.
 
     `seen` holds good points that the survey may not reach. Each public method that makes calls
-    keeps to the latest `allow`.
+    stays within the allowance that `allow` last set.
     """
 
     def __init__(
@@ -51,8 +51,8 @@ class ModeSearch:
         self._held_back = 0 if settings.hessian_overrun else self._hessian_cost
         self._end = float(calls.count)
         self.tried: list[Points] = []  # some of the points, with their log densities as weights
-        self._region: Mixture | None = None  # that a start's draws cover
-        self._ceiling = math.inf  # the height above which a point there is a spike
+        self._region: Mixture | None = None  # the region that a start's draws cover
+        self._ceiling = math.inf  # a point in that region above this height is a spike
 
     def allow(self, n_calls: float) -> None:
         self._end = self._calls.count + n_calls
@@ -61,7 +61,7 @@ class ModeSearch:
         self._count(traced=self.climb_from(self._best_draws()[: self._settings.first_climbs]))
 
     def climb_from(self, starts: np.ndarray, to_the_top: bool = False) -> int:
-        """From as many of the first as are affordable. Returns that number.
+        """Climb from as many of `starts`, in order, as are affordable. Returns that number.
 
         A climb stops on reaching a known mode, unless it is `to_the_top`.
         """
@@ -85,7 +85,7 @@ class ModeSearch:
         return len(ends)
 
     def adopt(self, mixture: Mixture, best: np.ndarray) -> None:
-        """A peak for each separate group of a start's components. One climb seeks a spike."""
+        """Make a peak of each separate group of a start's components, then climb for a spike."""
         largest = np.argsort(-mixture.shares[:-1])[:_COMPONENTS_TRIED]
         heights = self._heights(means := mixture.means[largest]).tolist()
         self._found.peaks = list(map(Peak, means, mixture.roots[largest], heights))
@@ -95,7 +95,7 @@ class ModeSearch:
         self.climb_from(best[None], to_the_top=True)
 
     def look_for_others(self, rng: np.random.Generator) -> None:
-        """Waves of lines, with climbs from beyond their valleys. Further climbs take the rest."""
+        """Test waves of lines, and climb from beyond valleys. Spare calls go to more climbs."""
         settings, peaks, d = self._settings, self._found.peaks, self._found.ndim
         self._probe_around_peaks(rng)
         affordable = self._left() / settings.least_wave_calls.at(d)
@@ -109,7 +109,7 @@ class ModeSearch:
             n_fresh = n - int(settings.axis_share * n)
             beyond = self._beyond_valleys(*self._line_ends(n_fresh, n - n_fresh, rng))
             n_climbs = self.climb_from(beyond[: settings.climbs_a_wave])
-            # A climb from beyond one valley stands for the others, since a ridge makes many.
+            # One climb counts for all the lines with valleys, since one ridge makes many.
             self._count(traced=max(n_fresh - (0 if n_climbs else len(beyond)), 0))
             put_off = np.vstack([put_off, beyond[n_climbs : settings.climbs_a_wave]])
         starts, n_done = np.vstack([put_off, self._best_draws()])[: settings.last_climbs], 0
@@ -118,16 +118,16 @@ class ModeSearch:
         self._count(traced=max(n_done - len(put_off), 0))
 
     def merge_peaks(self, valley: float) -> None:
-        """Drops each that no valley divides from a higher one, as an unfinished climb may leave."""
+        """Drop peaks that no valley divides from a higher one, such as unfinished climbs."""
         every, self._found.peaks = sorted(self._found.peaks, key=lambda peak: -peak.height), []
         for peak in every:
             if not self._is_known(peak.mean, peak.height, valley):
                 self._found.peaks.append(peak)
 
     def _probe_around_peaks(self, rng: np.random.Generator) -> None:
-        """A narrower mode beside a peak is hidden from afar, and from the lines.
+        """Look for a narrower mode beside a peak, which distant starts and lines would miss.
 
-        But several widths from the peak, it lifts the density above Laplace's approximation.
+        Several widths from the peak, such a mode lifts the density above Laplace's approximation.
         """
         (share, most), peaks, d = self._settings.probes, self._found.peaks, self._found.ndim
         if not peaks or (n := int(min(share * self._left(), most.at(d)))) < 1:
@@ -170,8 +170,8 @@ class ModeSearch:
         """The starts of lines, and the known mode at the other end of each.
 
         Half of the n are plain draws, and half are far from all known modes. In many dimensions
-        such a line rises so steeply that it hides a valley in one. So the others start from a
-        known mode with one coordinate drawn afresh.
+        such a line rises so steeply that it hides a valley in a single coordinate. So `n_on_axes`
+        more start from a known mode with one coordinate redrawn.
         """
         from scipy.spatial.distance import cdist
 
@@ -190,13 +190,13 @@ class ModeSearch:
         return np.vstack([starts, on_axes])[order], np.vstack([ends, modes])[order]
 
     def _evened(self, rows: np.ndarray) -> np.ndarray:
-        """In prior widths, and with scores as quantiles, in which the tails are not far away."""
+        """Rescale for distances: by prior widths, with scores as quantiles to pull in tails."""
         rows, scores = rows.copy(), self._found.coordinates.scores
         rows[:, scores] = _UNIT_SLOPE * special.ndtr(rows[:, scores])
         return rows / self._widths
 
     def _beyond_valleys(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Tries each line, and returns the stops that come before a fall."""
+        """Evaluate along each line, and return the point before its first fall, if any."""
         lines = starts[:, None] + _STOPS[:, None] * (ends - starts)[:, None]
         rows = lines.reshape(-1, starts.shape[1])
         heights = self._noted(rows, self._heights(rows)).reshape(-1, _STOPS.size)
@@ -225,7 +225,7 @@ class ModeSearch:
         return self._is_in_region(x, height) or any(_holds(peak, x) for peak in level)
 
     def _root_at(self, x: np.ndarray, height: float) -> np.ndarray | None:
-        """If even an overrun can't pay for a Hessian, the nearest peak in height lends one."""
+        """A covariance root at x. If unaffordable, borrow that of the peak closest in height."""
         overrun = self._settings.hessian_overrun
         if self._hessian_cost <= (overrun * self._calls.left if overrun else self._left()):
             return hessian.at_mode(self._heights, x, height, self._widths)
@@ -236,7 +236,7 @@ class ModeSearch:
     def _climb(
         self, start: np.ndarray, n_steps: int, to_the_top: bool
     ) -> tuple[float, np.ndarray, bool]:
-        """The highest log density met, its point, and whether the steps were enough."""
+        """The highest log density found, its point, and whether the climb finished in time."""
         from scipy import optimize
 
         best, lowest, step = (-math.inf, start), math.inf, self._found.roughness.gradient_step
@@ -253,7 +253,7 @@ class ModeSearch:
                 self._noted(x[None], np.array([height]))
                 if not to_the_top and self._has_arrived(x, height):
                     raise StopIteration
-            if not height > -1e100:  # a loss above all so far tells the line search to come back
+            if not height > -1e100:  # return a loss above all so far, so the line search backs off
                 return 1 + best[0] - 2 * lowest if lowest < math.inf else 0.0, np.zeros(x.size)
             lowest = min(lowest, height)
             return -height, np.nan_to_num((height - np.array(beside)) / step, posinf=0, neginf=0)
@@ -266,7 +266,7 @@ class ModeSearch:
 
 
 def _distances(peak: Peak, rows: np.ndarray) -> np.ndarray:
-    """Squared, in the peak's own widths."""
+    """Squared Mahalanobis distances from the peak."""
     z = solve_triangular(peak.root, (rows - peak.mean).T, lower=True, check_finite=False)
     return (z * z).sum(axis=0)
 

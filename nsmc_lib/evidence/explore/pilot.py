@@ -19,9 +19,9 @@ from nsmc_lib.samplers import Constraint, Run, ScheduleParts, limits, normalise
 from nsmc_lib.samplers.ans_smc import climb
 
 _ALPHA = math.exp(-1)  # the surviving fraction, as in the paper
-_LEAST_STEP_COST = 0.2  # in calls, so that a run of free rejections can't inflate a level
-_PLATEAU = 0.01  # particles whose log L differs by less are on one, and have not collapsed
-# For this many levels, values below that come from the prior's own range and not from a pole.
+_LEAST_STEP_COST = 0.2  # in calls, so that a run of free rejections can't make a level too large
+_PLATEAU = 0.01  # a smaller spread of log L means a plateau, and not a collapse
+# In the first levels, values below _TINY_VALUE are due to the prior's range, and not to a pole.
 _LEVELS_BEFORE_A_POLE, _TINY_VALUE = 100, 1e-130
 
 
@@ -32,8 +32,7 @@ class ScoresUnsuitable(Exception):
 class PilotRun(Run):
     """A run that sets its own size and end as it goes, to spend about its share of the budget.
 
-    With neither a start nor an earlier pilot, it may refuse the coordinates, and must find some
-    likelihood.
+    A first pilot with no start may raise `ScoresUnsuitable`, and must find a point where L > 0.
     """
 
     def __init__(self, found: Findings, request: Request) -> None:
@@ -95,7 +94,7 @@ class PilotRun(Run):
         return join(parts)
 
     def _after_level(self, threshold: Constraint, ahead: float) -> bool:
-        """Whether to stop. If not, the next level is sized."""
+        """Whether to stop. If not, this also sizes the next level."""
         self._ahead = 1.0 if math.isnan(ahead) else ahead
         may_restart = self._finds_the_posterior and self._ahead > self._pilots.before_bulk
         if may_restart and is_bent(self._coordinates, self._kernel.survivors.x, self._settings):
@@ -141,7 +140,7 @@ class PilotRun(Run):
         return self._most
 
     def _resize(self) -> None:
-        """As many chains as can take the steps that the last level wanted, then as many steps."""
+        """Choose the chains that can afford the last level's steps, then the step limit."""
         level, moves = self._kernel.levels[-1], self._settings.moves
         left = max(self._end - self._calls.count, self._pilots.reserve * self._allowance)
         calls_a_level = left / self._levels_to_pay_for()
@@ -156,7 +155,7 @@ class PilotRun(Run):
             self._sizes.append(self.n)
 
     def _has_collapsed(self, ahead: float) -> bool:
-        """In the model's own coordinates: scores resolve more than the likelihood is given."""
+        """Test in the model's own coordinates, since scores are finer than what L sees."""
         particles = self._kernel.survivors
         is_sloping = particles.log_likelihood.max() > particles.log_likelihood.min() + _PLATEAU
         if not (self._coordinates.scores.size and is_sloping):

@@ -1,6 +1,6 @@
 """The last stage: the sizes of the final runs, frozen with all else into a `Design`.
 
-All is fixed before the runs start, since stopping on their own spread would bias them.
+The sizes are fixed before the runs start, since stopping on their own spread would bias them.
 """
 
 import math
@@ -17,16 +17,16 @@ from nsmc_lib.evidence.explore.findings import Findings, Request
 from nsmc_lib.samplers import ScheduleParts, normalise
 
 NO_CAP = 1e300  # as a log weight. With no schedule, NS-SMC could not make up for a cap.
-_TARGET_AT_LIMIT = 0.1  # for a smaller target error, the runs may be more than the usual number
-# What a trial run that died adds to the variance of log Z, and the most that is believed.
+_TARGET_AT_LIMIT = 0.1  # for a smaller target error, the usual limit on chains is raised
+# What each dead trial run adds to the variance of log Z, and the cap on that variance.
 _DEATH_VARIANCE, _MOST_VARIANCE = 1 / 4, 20.0
-_LEAST_WEIGHT_VARIANCE = 0.05  # that is believed, since it is measured on few draws
+_LEAST_WEIGHT_VARIANCE = 0.05  # a floor, since the variance is measured on few draws
 
 
 def plan(found: Findings, request: Request) -> Design:
     calls, planning = request.calls, request.settings.planning
     wanted = rounds.draws_wanted(found.fitter, request)
-    if not found.pilots:  # each run keeps one chain, for the far prior where no draw is evaluated
+    if not found.pilots:  # each run keeps one chain, for the prior's tail where draws are dropped
         n_runs = planning.runs[0]
         checks.affordable(n_draws := min(calls.left - n_runs, wanted))
         sizes = Sizes(n_runs, 1, max(n_draws, 2))
@@ -76,7 +76,7 @@ def design_of(found: Findings, request: Request, sizes: Sizes, expected_calls: f
 
 
 def _within(schedule: ScheduleParts, n_calls: float) -> ScheduleParts:
-    """Cut to what one chain can pay for. On a floor, its first draws may take half."""
+    """Shorten the schedule to `n_calls` per chain. Oversampling may take up to half of them."""
     schedule = schedule._replace(oversampling=max(int(min(schedule.oversampling, n_calls / 2)), 1))
     n_levels = max(int(np.searchsorted(chain_costs(schedule), n_calls, side="right")) - 1, 0)
     return schedule._replace(targets=schedule.targets[:n_levels], moves=schedule.moves[:n_levels])
@@ -85,7 +85,7 @@ def _within(schedule: ScheduleParts, n_calls: float) -> ScheduleParts:
 def _chains_for_target(
     found: Findings, request: Request, target: float, affordable: float
 ) -> tuple[float, float]:
-    """Enough to check the proposal and to carry what it misses, and the variance of one chain."""
+    """Chains enough to check the proposal and cover what it misses, and one chain's variance."""
     planning, pilot = request.settings.planning, found.best_pilot
     (_, usual_runs), (_, usual_chains, most_chains) = planning.runs, planning.chains
     (check_calls, fewest), (one_chain, ignored) = planning.check, planning.of_target
@@ -100,7 +100,7 @@ def _chains_for_target(
 
 
 def _measured_variance(found: Findings, request: Request, affordable: float) -> float:
-    """Of log Z, times the number of chains: from trial runs if they are affordable."""
+    """Var(log Z) times the number of chains, from trial runs if they are affordable."""
     planning, guess = request.settings.planning, found.best_pilot.chain_variance
     n_runs, share = planning.trial_runs
     n_chains = int(np.clip(guess / planning.run_variance, *planning.chains[1:]))
@@ -119,10 +119,10 @@ def _measured_variance(found: Findings, request: Request, affordable: float) -> 
 
 
 def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
-    """In proportion to the precision that each estimate is expected to have.
+    """The earlier estimate's weight, in proportion to its expected precision.
 
-    The draws that fitted the new proposal predict both. They also show if the old proposal missed
-    a mode, in which case its weight is next to nothing.
+    The draws that fitted the new proposal predict both precisions. They also show if the old
+    proposal missed a mode, in which case its weight is close to zero.
     """
     if earlier.observed.is_lost:
         return 0.0
@@ -132,7 +132,7 @@ def _earlier_weight(found: Findings, earlier: Design, n_draws: float) -> float:
     points = pooled(found.fitter.recent)
 
     def variance(proposal: ImportanceProposal) -> float:
-        """Of w / Z under the proposal, which is the posterior mean of w / Z, less 1."""
+        """The variance of w / Z under the proposal: the posterior mean of w / Z, minus 1."""
         log_w = proposal.log_weights(points)
         log_terms = (points.log_weights - points.log_total + log_w)[log_w < np.inf]
         log_mean = normalise(log_terms)[1] - found.log_guess

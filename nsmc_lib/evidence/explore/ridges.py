@@ -6,12 +6,12 @@ from nsmc_lib.evidence.core import Coordinates
 from nsmc_lib.evidence.explore.settings import Settings
 from nsmc_lib.samplers.kernels.clusters import cluster_of
 
-# Scores have lost digits if they span less than this, while the values span that relative range.
+# Scores have lost digits if they span under _BLURRED while the values span _RESOLVED, relatively.
 _BLURRED, _RESOLVED = 1e-11, 1e-9
 
 
 def is_bent(coordinates: Coordinates, z: np.ndarray, settings: Settings) -> bool:
-    """Whether scores curve a ridge of these columns, or blur their digits."""
+    """Whether normal scores curve a ridge in these points, or lose their precision."""
     z, model, (least_gain, fewest_points) = np.unique(z, axis=1), coordinates.model, settings.ridge
     if not coordinates.scores.size or z.shape[1] < fewest_points.at(len(z)) or model.circles:
         return False

@@ -2,7 +2,7 @@
 
 Rounding to float32 or to printed digits, or a solver's tolerance, swamps a gradient that is taken
 over a tiny step. So at a few points, log L is tried at steps that grow tenfold. If it is smooth,
-they all give one slope. If not, each step's miss of the parabola through the next is the noise.
+all give one slope. If not, the noise is each step's residual from the parabola through the next.
 """
 
 import math
@@ -15,9 +15,9 @@ from nsmc_lib.model import SamplingSpace
 # In widths of the prior. The first is the step for a smooth likelihood: near the root of a float's
 # precision. The last gives the curvature.
 STEPS = 10.0 ** np.arange(-7, -1)
-# Slopes agree if they differ by less than this share, up to that step.
+# The relative tolerance for slopes to agree, and the index of the longest step compared.
 AGREEMENT, LONGEST_AGREEING = 0.01, 3
-# Larger wiggles that are smooth within are the likelihood's own, as in a search for a period.
+# Larger residuals may be true structure, as in a search for a period, so only 2 steps must agree.
 MOST_NOISE = 0.3
 # The longest step of a gradient. A longer one would stride over a narrow mode.
 LONGEST_STEP = 0.03
@@ -31,7 +31,7 @@ class Roughness(NamedTuple):
 def measure(
     space: SamplingSpace, x: np.ndarray, values: np.ndarray, widths: np.ndarray, n_points: int
 ) -> Roughness:
-    """Around the best `n_points` columns of x, whose log-likelihoods are `values`."""
+    """Measure around the best `n_points` columns of x, whose log-likelihoods are `values`."""
     if not n_points:
         return Roughness()
     direction = widths * np.cos(1 + np.arange(len(x))) * math.sqrt(2 / len(x))

@@ -1,6 +1,6 @@
 """How large the rounds of fitting are, and when they stop.
 
-A round of tail walks *gains* the share of Z that the proposal before it would have left beyond the
+The *gain* of a round of tail walks is the share of Z that the previous proposal left beyond the
 cap. The rounds go on until the gains are small, or their share of the budget is spent.
 """
 
@@ -11,12 +11,12 @@ from nsmc_lib.evidence.explore.fitting import Fitter
 
 
 def refit(fitter: Fitter, request: Request, n_plain: int, end: float) -> None:
-    """That many rounds of draws alone, then walks until `end`, a share of the budget."""
+    """Do `n_plain` rounds of draws alone, then walks until `end`, a share of the budget."""
     calls, rng = request.calls, request.rng
     calls.stage = "Fitting the proposal"
     for _ in range(n_plain):
         fitter.improve(size(fitter, request), rng)
-    is_due = n_plain > 0  # a proposal that has changed gets a walk, whatever the last gained
+    is_due = n_plain > 0  # a changed proposal always gets one round of walks
     while is_due or not (_has_settled(fitter.gains, request) or calls.count > end * calls.budget):
         fitter.gains.append(fitter.widen(size(fitter, request), log_reach(fitter, request), rng))
         is_due = False
@@ -28,13 +28,13 @@ def size(fitter: Fitter, request: Request) -> int:
 
 
 def log_reach(fitter: Fitter, request: Request) -> float:
-    """The log of the cap that the final runs are expected to have, over Z."""
+    """log(cap / Z), for the cap that the final runs are expected to have."""
     affordable = request.settings.planning.expected_draws * request.calls.budget
     return math.log(min(affordable, draws_wanted(fitter, request))) / 2
 
 
 def draws_wanted(fitter: Fitter, request: Request) -> float:
-    """For the final runs. A poor proposal gets more, which also raises the cap on its weights."""
+    """The draws for the final runs. A poor proposal gets more, which also raises the cap."""
     if request.target_error is None:
         return math.inf
     planning = request.settings.planning

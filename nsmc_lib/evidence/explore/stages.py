@@ -21,18 +21,18 @@ from nsmc_lib.evidence.explore.pilot import PilotRun, ScoresUnsuitable
 from nsmc_lib.evidence.explore.planning import plan
 from nsmc_lib.samplers import limits
 
-_SEAM_SHARE = 1 / 3  # of the search for modes, to find first where the seams of angles should be
-_LOST_MODE_GAP = 3.0  # a pilot whose log Z is lower by more has lost the main mode
-_DRAWS_KEPT = 4000  # of the fitting's, to the end
-# At so many posterior points, each coordinate is moved by one float. If log L changes by more
-# than that at over that share of them, floats are too coarse for the posterior.
+_SEAM_SHARE = 1 / 3  # the share of the mode search spent on choosing where angles wrap
+_LOST_MODE_GAP = 3.0  # a pilot whose log Z is too low by more than this has lost the main mode
+_DRAWS_KEPT = 4000  # draws from the fitting that are kept to the end
+# At _NUDGED_POINTS posterior points, each coordinate is moved to the next float. If log L changes
+# by over _NUDGE_CHANGE at over _NUDGED_SHARE of them, floats are too coarse for the posterior.
 _NUDGED_POINTS, _NUDGE_CHANGE, _NUDGED_SHARE = 8, 0.1, 1 / 8
 
 
 def explore(
     found: Findings, request: Request, on_stage: Callable[[], None] = lambda: None
 ) -> Design:
-    """Goes on from `found`, which holds only coordinates unless it comes from a checkpoint."""
+    """Continue from `found`, which holds only coordinates unless it comes from a checkpoint."""
     while found.stage != Stage.PLAN:
         found.stage = _STAGES[found.stage](found, request)
         on_stage()
@@ -75,7 +75,7 @@ def _search_from_the_prior(found: Findings, request: Request) -> None:
         search.climb_from_the_survey()
         return search
 
-    if found.coordinates.model.circles:  # turn each angle, so that its seam is opposite the mode
+    if found.coordinates.model.circles:  # rotate each angle, so that it wraps opposite the mode
         effort = found.effort
         first_climbs(_SEAM_SHARE * allowance)
         best = max(found.peaks, key=lambda peak: peak.log_mass, default=None)
@@ -105,7 +105,7 @@ def _first_pilot(found: Findings, request: Request) -> Stage:
     mixture = components.with_peaks(clusters, peaks, peak_share)
     share = (settings.lone_peak if is_lone else settings.shares).fitting_round
     found.begin_fitting(request, mixture, log_constant, pilot.points, pilot.points.x, share)
-    if is_lone:  # Laplace's approximation steadies the small rounds, as d squared draws would
+    if is_lone:  # steady the small rounds with Laplace's approximation, weighted as d^2 draws
         x = components.draws(components.of_peaks(peaks, settings.fitting.peak_share), rng)
         x = x[:, found.coordinates.space.log_prior(x) > found.fitter.proposal.least_log_prior]
         found.fitter.start_points = Points(x, *np.zeros((2, x.shape[1]))).summing_to(len(x) ** 2)
@@ -206,24 +206,24 @@ def _is_lone_peak(found: Findings, request: Request) -> bool:
 
 
 def _covers_last_pilot(found: Findings, request: Request) -> bool:
-    """Measures `uncovered`. If that is too much, the proposal takes in what it missed."""
+    """Measure `found.uncovered`. If it is too large, extend the proposal and return False."""
     fitter, last, settings = found.fitter, found.pilots[-1], request.settings.pilots
     most = fitter.log_evidence if settings.corrects_drift else math.inf
     samples = [pilot.points_given(most) for pilot in found.pilots]
     log_cap = fitter.log_evidence + rounds.log_reach(fitter, request)
     missed = fitter.proposal.beyond(samples[-1], log_cap)
-    # A pilot that stopped short has not met most of the posterior, but has not missed it.
+    # A lone peak's pilot that stopped early hasn't lost the main mode, only not reached it.
     gap = 0 if _is_lone_peak(found, request) and not last.passed_bulk else _LOST_MODE_GAP
     log_total = max(samples[-1].log_total, fitter.log_evidence - gap)
     found.uncovered = math.exp(missed.log_total - log_total)
     bar, of_target = settings.covered
-    if request.target_error:  # then no budget ends the pilots, so the bar rises
+    if request.target_error:  # no budget ends the pilots, so relax the bar with each one
         bar = of_target * request.target_error * max(len(found.pilots) - 1, 1) ** 2
     if found.uncovered < bar:
         return True
     allowance = rounds.size(fitter, request)
     fitter.extend(missed, found.uncovered, last.n_chains, allowance, request.rng)
-    # A start stays among them, since a small pilot may lose one of its modes.
+    # Keep the start's points in the fit, since a small pilot may lose one of its modes.
     samples = [fitter.pilot_points, *samples] if request.has_start else samples
     fitter.pilot_points = pooled([sample.summing_to(1) for sample in samples])
     return False

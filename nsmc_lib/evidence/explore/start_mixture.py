@@ -8,15 +8,13 @@ import numpy as np
 from nsmc_lib.evidence.explore.components import listed, rebuilt
 from nsmc_lib.samplers import Mixture
 
-# The number of independent draws that each is worth is chosen from these,
-# and so are the degrees of freedom and the shrinkage of the correlations, by how well a fit to
-# half of the draws predicts the rest.
+# Candidates for each draw's worth in independent draws, the degrees of freedom, and the shrinkage
+# of correlations. Two-fold cross-validation chooses among them.
 WORTHS, DEGREES, SHRINKAGES = (0.03, 0.1, 0.3, 1.0), (4, 8, 16, 32), (0, 0.3, 0.6, 0.85)
-# Draws that need several components are far from normal, so their tails are at least this heavy.
+# The most degrees of freedom with several components, since such draws are far from normal.
 MIXED_DEGREES = 8
 # The halves are made of this many alternating stretches, since neighbours in a chain are alike.
 STRETCHES = 8
-# EM steps on those draws.
 EM_STEPS = 2
 
 
@@ -44,7 +42,7 @@ def cross_validated(x: np.ndarray) -> Mixture:
 
 
 def _varied(mixture: Mixture, degrees: int, shrinkage: float) -> Mixture:
-    """With each covariance moved that share of the way to its own diagonal."""
+    """The mixture with these degrees, and each covariance shrunk toward its diagonal."""
     roots = mixture.roots
     if shrinkage:
         scales = np.linalg.norm(roots, axis=2, keepdims=True)

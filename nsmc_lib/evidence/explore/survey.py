@@ -14,11 +14,11 @@ from nsmc_lib.evidence.explore.settings import Floors
 from nsmc_lib.model import SamplingSpace
 from nsmc_lib.samplers import limits
 
-_AS_GOOD_AS_ZERO = -1e30  # a log-likelihood below this is taken for a stand-in for -inf
+_AS_GOOD_AS_ZERO = -1e30  # a log-likelihood below this is assumed to stand for -inf
 _DRAWS_FOR_SCALES = 5000  # more only cost time
 _WIDTH_QUANTILES = 0.3, 0.7  # a normal distribution has about one standard deviation between them
 # The likelihood is never called where the log prior is this much, plus d / 2, below that of every
-# point met so far. Larger follows the posterior further out, and risks overflow in the likelihood.
+# point so far. A larger value follows the posterior further, but risks overflow in the likelihood.
 _PRIOR_REACH = 15
 
 
@@ -30,7 +30,7 @@ class Survey(NamedTuple):
 
     @property
     def widths(self) -> np.ndarray:
-        """For each coordinate, about a standard deviation, but one that no tail can inflate."""
+        """A robust standard deviation for each coordinate, which heavy tails can't inflate."""
         quantiles = np.quantile(self.draws.x[:, :_DRAWS_FOR_SCALES], _WIDTH_QUANTILES, axis=1)
         return np.ptp(quantiles, axis=0) + 1e-300
 
@@ -41,7 +41,7 @@ class Survey(NamedTuple):
         return centres
 
     def least_log_prior(self, space: SamplingSpace, seen: np.ndarray) -> float:
-        """The columns of `seen` are good points, however far out in the prior they are."""
+        """The log prior below which L is never called. The columns of `seen` stay above it."""
         log_priors = np.append(self.draws.log_prior, space.log_prior(seen) if seen.size else [])
         return float(log_priors.min()) - _PRIOR_REACH - space.ndim / 2
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from nsmc_lib.evidence.core import ImportanceProposal, Points
 
-# The first step, over the root of d, in standard deviations of a nearby component.
+# The first step size, times sqrt(d), in standard deviations of a nearby component.
 FIRST_SCALE = 1.5
-# Each walk adapts its step towards this acceptance rate, at that speed. Faster is noisier.
+# Each walk adapts its step towards ACCEPTANCE, at ADAPTATION_SPEED. Faster is noisier.
 ACCEPTANCE, ADAPTATION_SPEED = 0.25, 0.2
 # States kept from the second half of a walk. More would only be closer copies of one another.
 STATES_KEPT = 10
@@ -33,7 +33,7 @@ def walk(
     prior: PriorScales,
     rng: np.random.Generator,
 ) -> Points:
-    """States of a walk from each column. They are no sample, so all weigh the same."""
+    """States of a walk from each column. They aren't a posterior sample, so weights are equal."""
     mixture = proposal.mixture
 
     def heights(x: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def walk(
     scales = np.full(height.size, FIRST_SCALE / math.sqrt(len(x)))
     every = max(n_steps // (2 * STATES_KEPT), 1)
     for step in range(n_steps):
-        if step % (2 * every) == 0:  # take the shape of a component, drawn by its membership
+        if step % (2 * every) == 0:  # use the shape of a component, drawn by responsibility
             chances = mixture.explain(x)[1][:-1] + 1e-300
             roots = mixture.roots[(np.log(chances) + rng.gumbel(size=chances.shape)).argmax(axis=0)]
         y = x + scales * np.einsum("ijk,ki->ji", roots, rng.standard_normal(x.shape))
@@ -68,7 +68,7 @@ def walk(
 def _reflected(x: np.ndarray, prior: PriorScales, rng: np.random.Generator) -> np.ndarray:
     """Each point with an outlying coordinate mirrored in the prior's centre.
 
-    That crosses the seam of an angle which was not marked as one, and finds a mode of other sign.
+    That crosses the wrap of an angle that was not marked periodic, and finds sign-flipped modes.
     """
     offsets, y = x - prior.centres[:, None], x.copy()
     odds = np.abs(offsets) / prior.widths[:, None]

@@ -16,7 +16,7 @@ from nsmc_lib.samplers import Move, Run, Target, resample
 from nsmc_lib.samplers.kernels.independence import fit_mixture
 from nsmc_lib.samplers.metropolis import Proposal
 
-# Survivors kept for the pilot's checks of their shape, and the fewest distinct ones that have one.
+# Survivors kept for the pilot's checks, and the fewest distinct ones that define a covariance.
 SURVIVORS_KEPT, FEWEST_FOR_A_SHAPE = 300, 3
 
 
@@ -36,12 +36,12 @@ class Level(NamedTuple):
 class TunedKernel:
     """Tries proposals on copies of the particles, and records in `levels` what it chose.
 
-    The pilot itself takes no more than `step_limit` steps, whatever it recommends.
+    The pilot itself takes at most `step_limit` steps, even if `levels` records more.
     """
 
     def __init__(self, settings: Moves) -> None:
         self._settings, self.step_limit = settings, math.inf
-        self.survivors: Particles  # a few, of the latest level
+        self.survivors: Particles  # a sample, from the latest level
         self.levels: list[Level] = []
         self._scale = settings.scales[0]
 
@@ -51,7 +51,7 @@ class TunedKernel:
         if self.levels:
             self._refit_previous(run, particles)
         self.survivors = particles.take(resample(weights, SURVIVORS_KEPT, "stratified", run.stream))
-        # So few survivors have no shape. The trials then shrink that of all the particles.
+        # With too few distinct survivors, fit to all the particles, and let the trials shrink it.
         is_shapeless = np.unique(self.survivors.x[0]).size < FEWEST_FOR_A_SHAPE
         mixture = fit_mixture(run, particles, np.ones(particles.n) if is_shapeless else weights)
         walk = mixture.walk(1.0)
@@ -86,7 +86,7 @@ class TunedKernel:
         return move._replace(n_steps=int(max(min(n_steps, self.step_limit), fewest)))
 
     def _refit_previous(self, run: Run, particles: Particles) -> None:
-        """The moved particles show the last level's shape better than its survivors did."""
+        """Refit the last level's proposals: the moved particles show its shape better."""
         move = self.levels[-1].move
         mixture = fit_mixture(run, particles, np.ones(particles.n))
         proposals = (mixture, mixture.walk(self._scale))[-len(move.proposals) :]
@@ -100,6 +100,6 @@ def _trial(
     moved = run.moved(starts, proposal, target)
     jumps = moved.x - starts.x
     whitened = solve_triangular(root, jumps, lower=True, check_finite=False)
-    # Capped, so that one jump between distant modes can't stand for the whole population.
+    # Capped at 1, so that one jump between distant modes can't dominate the mean.
     squares = np.fmin((whitened**2).mean(axis=0) / 2, 1)
     return Trial(squares.mean(), jumps.any(axis=0).mean(), (run.n_evaluations - before) / moved.n)

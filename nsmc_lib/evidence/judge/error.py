@@ -12,30 +12,30 @@ from nsmc_lib.samplers import normalise
 # A hole in the proposal proves a tail that the draws have not shown, so Hill's k is then taken to
 # be at least this. The value is our own choice: PSIS's limit of 0.7 is for another estimator.
 HEAVY_TAIL = 0.7
-# With no NS-SMC to take in the tail, k is raised by this many of its standard errors, k / root M.
+# With no NS-SMC to cover the tail, k is raised by this many standard errors, each k / sqrt(M).
 DOUBT = 2
-# No k and no share of Z is put higher, so that the allowances stay finite.
+# The cap on k and on shares of Z, so that the allowances stay finite.
 LARGEST = 0.95
-# What no draw met may still hold this share of what one capped draw adds.
+# Allowance for unsampled regions: half of one capped draw's contribution.
 UNSEEN_DRAW = 0.5
 
 
 def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: float) -> float:
-    """`shares` of Z has a row for importance sampling and one for NS-SMC, and a column a run."""
+    """`shares` of Z has a column per run, and rows for importance sampling and NS-SMC."""
     observed, n_runs, carried = design.observed, shares.shape[1], float(shares[1].sum())
     drawn = math.sqrt(shares[0] ** 2 @ [run.relative_variance for run in runs.drawn])
-    # Student's factor makes two errors cover as often as two known ones would.
+    # Student's factor gives +/- 2 estimated errors the coverage of +/- 2 exact ones.
     student = special.stdtrit(n_runs - 1, special.ndtr(2)) / 2
     nested = student * math.sqrt(n_runs * np.var(shares[1], ddof=1))
     constant = abs(1 - carried) * math.sqrt(max(runs.constant_variance, 0))
 
-    # The largest weights, each as the log of the share of Z that it would add but for the cap.
+    # The largest weights, each as the log of the share of Z that it would add if uncapped.
     log_unit = log_z + math.log(design.sizes.n_draws)
     tail = np.sort(np.concatenate([run.largest for run in runs.drawn]))[-tail_size(design) - 1 :]
     tail = tail[tail > -np.inf] - log_unit
     doubt = 0 if observed.all_pilot_chains else DOUBT
     beyond_draws = _beyond_largest(tail, HEAVY_TAIL * (observed.log_hole > -np.inf), doubt)
-    # What the draws or the search put beyond the cap, less what NS-SMC brought in from there.
+    # The share beyond the cap, judged by the draws or the search, less what NS-SMC recovered.
     log_cut = normalise(np.append(0, tail[tail > design.log_cap - log_unit]))[1]
     beyond_cap = max(log_cut, -math.log1p(-min(observed.uncovered, LARGEST)))
     beyond_cap = max(beyond_cap + math.log1p(-min(carried, LARGEST)), 0)
@@ -46,10 +46,10 @@ def standard_error(design: Design, runs: FinalRuns, shares: np.ndarray, log_z: f
 
 
 def _beyond_largest(tail: np.ndarray, least_k: float, doubt: float) -> float:
-    """The share of Z that a Pareto tail holds beyond the largest weight that is to be expected.
+    """The share of Z that a Pareto tail holds beyond the expected largest weight.
 
-    Its k is Hill's estimate, the mean log excess of the M weights above `tail[0]`. The largest
-    is then M^k times that threshold, and the mean excess beyond it k / (1 - k) times as much.
+    Its k is Hill's estimate, the mean log excess of the M weights above `tail[0]`. The largest is
+    then M^k times that threshold, and the mean excess beyond it is k / (1 - k) times the largest.
     """
     if tail.size < 2:
         return 0.0

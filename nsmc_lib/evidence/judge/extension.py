@@ -11,14 +11,14 @@ from nsmc_lib.evidence.estimate import Estimate, families_of
 
 
 def extended(old: Estimate, new: Estimate, design: Design) -> Estimate:
-    """Pools everything but the counts, the search and the levels, which are the new one's."""
+    """Pool two estimates. The counts, the search and the levels come from the new one."""
     if not (weight := design.earlier_weight):
         return new
     both = old, new
     shares, log_evidence = mean_with_earlier(design, old.log_evidence, new.log_evidence)
     weights = np.append(shares[0] * old.weights, shares[1] * new.weights)
     log_likelihoods = np.append(old.log_likelihoods, new.log_likelihoods)
-    # All of a failed estimate may be wrong: the share that it has, or that it ought to have.
+    # A failed estimate may be wholly wrong, so its error is the larger of its share and weight.
     is_failed = old.status == "failed"
     old_error = max(weight, shares[0]) if is_failed else shares[0] * old.log_evidence_error
     return replace(

@@ -1,4 +1,4 @@
-"""The `Estimate` that a design and its final runs amount to, unless `verdict` fails it."""
+"""Builds the `Estimate` from a design and its final runs. `verdict` may then mark it failed."""
 
 import math
 
@@ -62,7 +62,7 @@ def _account_of_search(design: Design) -> str:
 def _shells(
     design: Design, points: Points, log_evidence: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The log thresholds, the log prior mass above the start of each shell, and its share of Z."""
+    """The log thresholds, and each shell's log prior mass above its floor and share of Z."""
     values, weights = points.log_likelihood, points.weights
     if not design.schedule.targets:
         levels = np.unique(

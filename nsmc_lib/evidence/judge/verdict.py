@@ -6,11 +6,11 @@ from dataclasses import replace
 from nsmc_lib.evidence.core import Design
 from nsmc_lib.evidence.estimate import Estimate
 
-# A larger error can't be believed: the runs that would have shown the true spread are too rare.
+# A larger error is itself unreliable: the runs that would show the true spread are too rare.
 LARGEST_ERROR = 0.25
-# A start's typical weight is about Z. If it is lower by this much in log, the start is elsewhere.
+# A start's typical weight should be about Z. If its log is this much lower, the start is misplaced.
 MISPLACED = 5.0
-# A likelihood that was everywhere the same, and lower than this, probably stands for zero.
+# A log L that is constant and below this probably stands for L = 0.
 AS_IF_ZERO = -30
 # An error is allowed to be this multiple of its target, since it is itself uncertain.
 TARGET_MARGIN = 1.5
@@ -21,7 +21,7 @@ def with_verdict(estimate: Estimate, design: Design, target_error: float | None)
     if cause := _cause_of_failure(design, estimate.log_evidence, error):
         doubt = f"The estimate is not to be trusted, since {cause}."
         return replace(estimate, status="failed", log_evidence_error=math.inf, warnings=(doubt,))
-    # A narrow search is normal for a cheap run from a start. Without one, nothing vouches for it.
+    # A narrow search is normal for a cheap run from a start, so warn only if there was none.
     doubts = [observed.too_narrow] if observed.too_narrow and not observed.has_start else []
     if target_error and error > TARGET_MARGIN * target_error:
         doubts.append(f"The error is {error:.2g}, which misses the target of {target_error:.2g}.")
@@ -30,14 +30,14 @@ def with_verdict(estimate: Estimate, design: Design, target_error: float | None)
 
 def _cause_of_failure(design: Design, log_z: float, error: float) -> str | None:
     observed = design.observed
-    # No error can show these three.
+    # The error bar can't reveal these three failures.
     if observed.is_unresolved:
         return "the particles collapsed to the spacing of floats: rescale, or remove any noise"
     if observed.flat_value is not None and observed.flat_value < AS_IF_ZERO:
         return f"log L was {observed.flat_value:g} everywhere: if that means zero, narrow the prior"
     if observed.is_lost:
         return "the budget ran out before the bulk of the posterior was found: give a larger one"
-    # One draw there would outweigh all the others, and without a pilot NS-SMC can't stand in.
+    # One draw at a hole would outweigh all the others, and with no pilot NS-SMC can't cover it.
     log_hole = -math.inf if observed.all_pilot_chains else observed.log_hole
     if error <= LARGEST_ERROR and log_hole < log_z + math.log(design.sizes.n_draws):
         return None

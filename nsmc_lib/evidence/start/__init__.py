@@ -1,1 +1,1 @@
-"""A reader's `start`: read as `rows` of parameters, and taken back through the prior transform."""
+"""Reads a reader's `start` as rows of parameters, and inverts the prior transform on them."""

@@ -1,8 +1,8 @@
 """What can be learnt of a `UnitCube`'s transform by calling it. Points are rows.
 
-That is which coordinates it sorts, and which point gives certain parameters. The second is found by
-the damped Gauss-Newton method, in normal scores, with Broyden's updates to save calls. They
-are made to the Jacobian's inverse, since inverting it at each step would take most of the time.
+Two things: which coordinates it sorts, and which point gives certain parameters. That point is
+found by damped Gauss-Newton in normal scores, with Broyden's updates to save calls. The updates
+apply to the Jacobian's inverse, since inverting it at each step would take most of the time.
 """
 
 from collections import defaultdict
@@ -16,12 +16,12 @@ from nsmc_lib.model import SamplingSpace, UnitCube
 from nsmc_lib.model.rank import spread_of
 
 LIMIT = 8.0  # the largest score that the cube's upper edge resolves
-# A row is matched to this share of the rows' spread, and the search aims ten times closer.
+# A row must be matched to this share of the rows' spread. The solver aims ten times closer.
 ACCURACY = 0.01
 # A few rows are solved first, and give the others a start and a Jacobian.
 N_PILOTS = 12
 N_PRIOR_DRAWS, N_ITERATIONS, N_ATTEMPTS, RANDOM_ATTEMPT = 300, 100, 4, 2
-# Sorting is not sought among more coordinates, since the memory grows as their square.
+# Above this many coordinates, don't test for sorting: the memory grows as d^2.
 MOST_TO_SORT = 2000
 
 
@@ -33,7 +33,7 @@ def interchangeable(space: SamplingSpace) -> list[list[int]]:
     """Groups of coordinates that may be permuted with no change to the set of parameter values."""
     if not is_cube(space) or space.ndim > MOST_TO_SORT:
         return []
-    # With all the others equal, it makes no odds which one of a group is moved.
+    # With all the other coordinates equal, moving any one of a group gives the same values.
     unmoved, *moved = _transformed(space, 0.3 + 0.4 * np.eye(space.ndim + 1, space.ndim, -1))
     groups = defaultdict(list)
     for j, values in enumerate(moved):
@@ -65,7 +65,7 @@ def _transformed(space: SamplingSpace, z: np.ndarray) -> np.ndarray:
 
 
 class Inversion:
-    """After `solve`, `z` holds the scores of `rows`, and `misses` their errors, 1 being the bar."""
+    """After `solve`, `z` has the scores of `rows`, and `misses` their errors over the tolerance."""
 
     def __init__(self, space: SamplingSpace, rows: np.ndarray, rng: np.random.Generator) -> None:
         self._space, self._rows, self._rng = space, rows, rng
@@ -89,7 +89,7 @@ class Inversion:
                     for _ in range(2 if self._counts else 1):
                         self._set_counts(todo)
                         self._newton(todo, inverses)
-            if self.is_solved[rows].mean() < 0.5:  # the rest would take long to fail
+            if self.is_solved[rows].mean() < 0.5:  # give up: the rest would fail too, and slowly
                 return
         for group in interchangeable(self._space):  # each ordering is a mode of the same mass
             mixed = self.z.copy()
@@ -99,7 +99,7 @@ class Inversion:
             self.z[is_same] = mixed[is_same]
 
     def _find_counts(self) -> dict[int, tuple[int, float]]:
-        """For a coordinate that acts in steps: the parameter that it sets, and in which sense."""
+        """For each discrete coordinate: the parameter that it sets, and the sign of its effect."""
         slopes = self._slopes(z := self._draws[:3]) != 0
         is_flat, counts = ~slopes.any(axis=(0, 2)), {}
         for j in np.flatnonzero(~slopes.any(axis=(0, 1))).tolist():
@@ -110,9 +110,9 @@ class Inversion:
         return counts
 
     def _start(self, todo: np.ndarray, is_near: bool) -> np.ndarray:
-        """At the nearest solved row, or else the nearest draw of the prior. Or at random.
+        """Start at the nearest solved row or else prior draw, or at random if not `is_near`.
 
-        Returns the inverse Jacobians there, or zeros, which fail to move and so get measured.
+        Returns the inverse Jacobians there, or zeros, which make `_newton` stall and compute them.
         """
         self.z[todo] = self._rng.standard_normal((todo.size, self.z.shape[1]))
         solved = np.flatnonzero(self.is_solved)[:N_PRIOR_DRAWS]
@@ -159,7 +159,7 @@ class Inversion:
             damping = np.minimum(1, radius[active] / np.maximum(sizes[active], 1e-300))
             moves = np.clip(z[active] + damping[:, None] * steps, -LIMIT, LIMIT) - z[active]
             tried = _transformed(self._space, z[active] + moves)
-            # Progress is judged by the step that would remain, which no scale can distort.
+            # Judge progress by the remaining Newton step, which doesn't depend on the scales.
             rest = _times(inverses[active], rows[active] - tried)
             before, after = np.linalg.norm([steps, rest], axis=2)
             gain = (1 - after / np.maximum(before, 1e-300)) / damping
@@ -184,7 +184,7 @@ class Inversion:
         self.z[todo] = z
 
     def _slopes(self, z: np.ndarray) -> np.ndarray:
-        """By differences towards the centre, over more in the tails, where u has few digits."""
+        """Jacobians by differences toward the centre, with longer steps in the coarse tails."""
         steps, x = np.where(z > 0, -1e-4, 1e-4) * (1 + (z / 2) ** 4), _transformed(self._space, z)
         changes = [_transformed(self._space, z + unit * steps) - x for unit in np.eye(z.shape[1])]
         return np.nan_to_num(np.stack(changes, axis=2) / steps[:, None])
@@ -195,7 +195,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _inverses(jacobians: np.ndarray) -> np.ndarray:
-    """For least squares, with each parameter in units of its own slope."""
+    """Pseudo-inverses, with each parameter scaled by its largest slope."""
     units = np.abs(jacobians).max(axis=2, keepdims=True)
     units[units < 1e-300] = np.inf
     scaled = jacobians / units
@@ -203,7 +203,7 @@ def _inverses(jacobians: np.ndarray) -> np.ndarray:
 
 
 def _nearest(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """For each row, the nearest of the others. Ranks stand for values, whatever their scale."""
+    """For each row, the nearest of the others, measured in ranks so that scale doesn't matter."""
     both = np.vstack([rows, others])
     ranks = np.transpose([np.sort(column).searchsorted(column) for column in both.T]).astype(float)
     a, b = ranks[: len(rows)], ranks[len(rows) :]

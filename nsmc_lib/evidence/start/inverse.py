@@ -12,9 +12,9 @@ from nsmc_lib.model import SamplingSpace
 from nsmc_lib.model.blocks import Block, Map, unchanged
 from nsmc_lib.model.rank import spread_of
 
-# Scores are sought this far out, to within 200 / 2^46.
+# Scores are found by bisection within +/- FURTHEST, to a precision of 200 / 2^46.
 FURTHEST, N_HALVINGS = 100.0, 46
-# The score of a value on the prior's very edge, as a best fit may be.
+# The score given to a value on the prior's boundary, where a best fit may lie.
 ON_THE_EDGE = 6.0
 # The relative error of a value that was kept as a float32, or printed.
 ROUNDING = 1e-6
@@ -87,7 +87,7 @@ def _coordinates(
 
 
 def _blamed(block: Block, point: np.ndarray, draw: np.ndarray) -> np.ndarray:
-    """The parameters that take a draw outside the support, as it turns into the point."""
+    """The parameters to blame: change `draw` to `point` entry by entry, until it is outside."""
     path = np.where(np.tri(point.size + 1, point.size, -1, dtype=bool), point, draw)
     first = max(int(np.argmin(block.log_density(path) > -np.inf)), 1)
     return np.diff(block.values(path[first - 1 : first + 1]), axis=0) != 0

@@ -20,15 +20,15 @@ from nsmc_lib.model import SamplingSpace, columns_from
 MOST_ROWS = 4000
 # The columns and attributes that hold weights, and the axes of an xarray that run over draws.
 _WEIGHTS = re.compile(r"(?i)(# ?|get_|sample_|importance_)?weights?|(log|ln)_?(weights?|wt?)")
-# Log weights peak where the posterior does. A column is no such thing if a plane leaves under this
-# share of its variance.
+# Log weights peak where the posterior does, so they aren't linear in the parameters. A column is
+# rejected if a linear fit leaves under this share of its variance.
 _LINEAR = 0.01
 _DRAW_AXES = ("chain", "draw", "sample", "walker", "step", "iteration")
 
 
 class Start(NamedTuple):
     rows: np.ndarray  # of equal weight, in the order given, with a column for each name
-    notes: list[str]  # what was assumed, for a run that goes wrong
+    notes: list[str]  # what was assumed, to be shown if the run fails
 
     @property
     def digest(self) -> str:
@@ -36,9 +36,9 @@ class Start(NamedTuple):
 
 
 def read_start(start: Any, model: SamplingSpace, digest: str | None = None) -> Start:
-    """`digest` is a checkpoint's. If an earlier release's reading gives it, that reading is used.
+    """Read a start. If an earlier release's reading matches a checkpoint's `digest`, use that.
 
-    Those releases took every column that is named like a weight for one, or else none.
+    Those releases treated every column with a weight-like name as weights, or else none of them.
     """
     bare = SimpleNamespace(
         samples=getattr(start, "samples", 0), weights=getattr(start, "weights", 0)
@@ -51,7 +51,7 @@ def read_start(start: Any, model: SamplingSpace, digest: str | None = None) -> S
 
 
 def _are_weights(label: str, values: np.ndarray, rows: np.ndarray) -> bool:
-    """A table may have a derived quantity of that name, such as a body's weight."""
+    """Whether the column holds sample weights, and not a quantity such as a body's weight."""
     are_logs, x = label[0] in "lL", np.c_[np.ones(len(rows)), rows]
     if not (values < np.inf).all() or not (are_logs or values.any()):
         cause = "has NaN or infinite values, or only zeros"
@@ -102,7 +102,7 @@ def _read(
         raise ValueError(f"start comes from another model: its names are {theirs}, not {names}")
     given = draws if isinstance(draws, Mapping) else _columns(draws, start, names, is_listed)
     rows, axes = _by_name(given, model)
-    # ArviZ's draws weigh the same, and a variable of that name is the model's.
+    # ArviZ's draws have equal weight, so a variable called "weights" belongs to the model.
     is_trace = start is not whole and hasattr(start, "dims")
     labels = {*map(str, given), *dir(start)} - {name.partition("[")[0] for name in names}
     # Plain weights come first, since UltraNest's and anesthetic's `logw` are not their logs.
@@ -119,7 +119,7 @@ def _read(
 
 
 def _part(start: Any, name: str) -> Any:
-    """That attribute, if there is one. But a table's attributes are its columns."""
+    """That attribute of `start`, or `start` itself if it has none or it is a table's column."""
     is_column = hasattr(start, "shape") or name in getattr(start, "data_vars", ())
     return start if is_column else getattr(start, name, start)
 
@@ -151,7 +151,7 @@ def _columns(draws: Any, start: Any, names: tuple[str, ...], is_listed: bool) ->
         labels = draws[draws.dims[-1]].values.tolist()
     labels = start.paramNames.list() if getattr(start, "paramNames", None) else labels
     if any(isinstance(label, str) for label in labels):
-        # Labels may only respell the names. A plain table, alone, is easily renamed instead.
+        # Labels may be other spellings of the names. But a single plain table must match by name.
         is_plain = keys == labels and draws is start and not is_listed
         is_moved = any(a != b and a in names for a, b in zip(labels, names, strict=False))
         if is_plain or is_moved or len(labels) != len(names) or tuple(labels) == names:
@@ -171,7 +171,7 @@ def _columns(draws: Any, start: Any, names: tuple[str, ...], is_listed: bool) ->
 
 
 def _by_name(given: Mapping, model: SamplingSpace) -> tuple[np.ndarray, list[str]]:
-    """The rows, and an xarray's axes of draws. A parameter that the prior fixes may be left out."""
+    """The rows, and an xarray's draw axes. A parameter that the prior fixes may be left out."""
     columns, axes = dict[str, np.ndarray](), list[str]()
     for name in model.names:
         stem, spellings, index = name, [name], None

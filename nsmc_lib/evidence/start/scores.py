@@ -17,10 +17,10 @@ def bisected(is_past: Map, shape: tuple[int, ...], limit: float, n_halvings: int
 def scores_within(
     function: Map, values: np.ndarray, rng: np.random.Generator, limit: float, n_halvings: int
 ) -> np.ndarray:
-    """For a rising function with steps: a normal draw from the interval that gives each value."""
+    """For a rising step function: a normal draw from the interval that gives each value."""
     low = bisected(lambda z: function(z) >= values, values.shape, limit, n_halvings)
     high = -bisected(lambda z: function(-z) <= values, values.shape, limit, n_halvings)
-    sign = np.where(low + high > 0, -1, 1)  # to the lower tail, where the cdf keeps its digits
+    sign = np.where(low + high > 0, -1, 1)  # reflect to the lower tail, where the cdf is precise
     share = rng.uniform(1e-9, 1, values.shape)
     log_cdf = np.logaddexp(
         np.log(share) + special.log_ndtr(sign * low),

@@ -1,4 +1,4 @@
-"""The records of older checkpoints and saved estimates, as today's formats have them."""
+"""Converts the records of older checkpoints and saved estimates to the current format."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ _PAST_BULK = 1e-3  # as that release had it
 
 
 def checkpoint_state(stored: list) -> Record:
-    """Its final runs had no design. `planned` holds what the findings can't give back."""
+    """Old final runs had no design. `planned` holds the parts that the findings can't rebuild."""
     search, runs, expected_calls, generator = stored
     has_start = search["is"] == "WarmExploration"
     start = search["start"] if has_start else None
@@ -43,7 +43,7 @@ def in_logs(runs: Record, sizes: Record) -> Record:
 
 
 def saved_design(stored: Record) -> Record:
-    """Its `n_draws` held those of any earlier estimates too, and was 0 if the search was lost."""
+    """The old `n_draws` included earlier estimates' draws, and was 0 if the search was lost."""
     design = stored | {
         "sizes": records.SIZES.write(Sizes(0, 0, stored["n_draws"])),
         "observed": {"is_lost": not stored["n_draws"]},

@@ -1,7 +1,7 @@
-"""The stored form of each thing that a run goes on from.
+"""The stored form of each object that a run needs in order to resume.
 
-The strings here are the file format, and never change. They owe nothing to the names of classes or
-attributes, so those may be renamed freely. To add or remove a field, raise the formats' versions
+The strings here are the file format, and never change. They are independent of the names of classes
+and attributes, which may be renamed freely. To add or remove a field, raise the formats' versions
 and, unless its default will do for older files, give `older_formats` the translation.
 """
 
@@ -39,7 +39,7 @@ _PLAIN = Form(lambda value: value, lambda stored: stored)  # a scalar or an arra
 
 
 def _record(kind: Any, names: str, **forms: Form) -> Form:
-    """`names` are the stored names of the fields, in the class's own order. `forms` are theirs."""
+    """`names` are the fields' stored names, in the class's order. `forms` has any special forms."""
     fields = [(name, forms.get(name, _PLAIN)) for name in names.split()]
 
     def write(value: Any) -> Any:
@@ -61,7 +61,7 @@ def _each(form: Form, kind: type = list) -> Form:
 
 
 def _live(value: Any) -> Form:
-    """Not stored, since the call that resumes brings it."""
+    """A field that is not stored, since the resuming call supplies it."""
     return Form(lambda _: None, lambda _: value)
 
 
@@ -108,7 +108,6 @@ _BIT_GENERATORS = "SFC64", "PCG64", "PCG64DXSM", "MT19937", "Philox"
 
 
 def read_coordinates(stored: dict[str, Any], model: SamplingSpace, calls: Calls) -> Coordinates:
-    """Those of a stored design or stored findings."""
     stored = stored["coordinates"]
     return Coordinates(model, calls.evaluate, stored["in_scores"], stored["centre"])
 

@@ -52,7 +52,7 @@ def read_state(packed: Packed, model: SamplingSpace, request: Request) -> State:
 
 
 def write_design(design: Design, runs: FinalRuns) -> Packed:
-    """With what tells its model from others. An extension has no use for the schedule."""
+    """Pack the design with the model's fingerprint, but no schedule: an extension needs none."""
     coordinates, points = design.coordinates, runs.points
     fingerprint = Fingerprint.of_prior(coordinates.model)
     fingerprint.add(coordinates.model, coordinates.to_model(points.x), points.log_likelihood, 0)
