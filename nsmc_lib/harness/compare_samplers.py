@@ -158,7 +158,7 @@ def compare_samplers(
 
 
 def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) -> dict[str, dict]:
-    """The arguments of the first method of each pair."""
+    """The arguments for the first method of each pair."""
     if not (isinstance(options, Mapping) and all(isinstance(v, Mapping) for v in options.values())):
         example = {"ATA-SMC": {"alpha": 0.9}}
         raise ValueError(f"options must be a dict of dicts, such as {example}, not {options!r}")
@@ -196,7 +196,7 @@ def _methods(methods: Any) -> tuple[list[str], dict[str, Callable[..., Any]]]:
 
 
 def _replicate(entrants: list[Entrant], root: int, rng: Any) -> dict[str, Any]:
-    """Each entrant has its own streams, so only the number of this one is used."""
+    """Each entrant has its own streams, so `rng` supplies only the replicate's index."""
     index = rng.bit_generator.seed_seq.spawn_key[-1]
     runs = {name: run for each in entrants for name, run in each.outcomes(root, index).items()}
     return {f"{k} {name}": v for name, run in runs.items() for k, v in run._asdict().items()}

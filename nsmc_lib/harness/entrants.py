@@ -1,4 +1,4 @@
-"""The methods that `compare_samplers` enters: how each is run, and sized to a given cost."""
+"""The methods that `compare_samplers` compares: how each is run, and sized to a given cost."""
 
 import functools
 import inspect
@@ -17,11 +17,11 @@ from nsmc_lib.samplers.run import checked
 
 # Methods come in pairs that share a run: two weightings of a path, or a pilot and its replay.
 PAIRS = {"NS": "NS*", "ANS-SMC": "NS-SMC", "ATA-SMC": "TA-SMC"}
-# A size is tried this many times, since a run's number of levels varies, and so many are tried.
+# Trial runs at each size, since the number of levels varies, and the most sizes to try.
 TRIALS_A_SIZE, MOST_SIZES = 5, 8
 # The search ends once the mean cost is within this share of the one that was asked for.
 NEAR_ENOUGH = 0.02
-# One size is at most this many times the last, so that a poor guess at the slope stays cheap.
+# The size changes by at most this factor a try, so that a poor guess at the slope stays cheap.
 MOST_GROWTH = 10
 
 
@@ -36,9 +36,9 @@ class Outcome(NamedTuple):
 
 
 class Entrant(NamedTuple):
-    """`run(n, rng)` gives an outcome for each of `methods`, in the last places of its answer."""
+    """`run(n, rng)` returns a list that ends with one outcome for each of `methods`."""
 
-    label: str  # of its random streams
+    label: str  # names its random streams
     methods: tuple[str, ...]
     run: Callable[[int, np.random.Generator], list[Outcome]]
     n: int
@@ -47,12 +47,12 @@ class Entrant(NamedTuple):
         try:
             found = self.run(self.n, stream(root, self.label, index))
         except (checks.ConvergenceError, checks.ZeroLikelihoodError) as error:
-            # These are one run's bad luck. Other faults of a model spoil every run.
+            # These errors are one run's bad luck. Any other would spoil every run, so is raised.
             return dict.fromkeys(self.methods, Outcome(failure=str(error)))
         return dict(zip(self.methods, found[-len(self.methods) :], strict=True))
 
     def sized_for(self, evaluations: int, root: int) -> "Entrant":
-        """By the secant method, on trial runs whose estimates are thrown away."""
+        """Choose N for this cost by the secant method. The trial runs' estimates are discarded."""
         costs: dict[int, float] = {}
         n, before = self.n, (0, 0.0)
         while len(costs) < MOST_SIZES and n not in costs:
@@ -79,7 +79,7 @@ class Entrant(NamedTuple):
 def built_in(
     model: Model, methods: list[str], settings: dict[str, dict], at_equal_cost: bool
 ) -> Iterator[Entrant]:
-    """At equal cost, an adaptive method has more particles than a pilot, and so runs of its own."""
+    """At equal cost, an adaptive method needs a larger N than a pilot, so it gets its own runs."""
     for first, second in PAIRS.items():
         options = dict(settings[first])
         n = options.pop("n_particles")
@@ -109,7 +109,7 @@ def _run_pair(
 def _run_function(
     model: Model, name: str, function: Callable[..., Any], n: int, rng: np.random.Generator
 ) -> list[Outcome]:
-    seed = int(rng.integers(2**31))  # which any generator takes, even with a little added
+    seed = int(rng.integers(2**31))  # small enough for any generator, even with an offset
     takes_keyword = "seed" in list(inspect.signature(function).parameters)[2:]
     run = function(model, n, seed=seed) if takes_keyword else function(model, n, seed)
     found = [getattr(run, field, None) for field in ("log_evidence", "n_evaluations")]
@@ -138,7 +138,7 @@ def _path(
     epsilon: float = 1e-8,
     max_evaluations: int | None = None,
 ) -> Any:
-    """`nested_sampling`, short of choosing its weights."""
+    """`nested_sampling`, stopped before the weights are applied."""
     run = Run(model, n_particles, seed, n_steps, kernel=checked(kernel))
     return descend(run, kernel or RandomWalk(), epsilon, max_evaluations)
 

@@ -36,7 +36,7 @@ def check_answer(
 def _objection(
     answer: Any, is_right: Callable[[Any], Any], shape: tuple[int, ...] | None
 ) -> str | None:
-    """None for a right answer. Otherwise what is wrong with its form, which may be nothing."""
+    """None for a right answer. Otherwise what is wrong with its form, or "" if the form is fine."""
     yours = f"Your answer is {_describe(answer)}"
     if shape is not None and _shape(answer) != shape:
         return f"{yours}, but should be {f'an array of shape {shape}' if shape else 'one number'}."
@@ -66,7 +66,7 @@ def _line_that_raised(answer: Any, error: Exception) -> str | None:
 
 
 def _takes_one(is_right: Callable[[Any], Any]) -> bool:
-    """Whether it tests a single number, and so gave several truth values only by broadcasting."""
+    """Whether `is_right` tests one number, and so gave several results only by broadcasting."""
     try:
         return np.ndim(is_right(np.float64(0.5))) == 0
     except Exception:

@@ -23,14 +23,13 @@ def paper_results() -> Path:
 
 
 def default_output(scale: str) -> Path:
-    """What `output_dir=None` stands for."""
     if folder := os.environ.get("NSMC_OUTPUT_DIR"):
         return Path(folder)
     return _top() / "results" / scale
 
 
 def as_shown(folder: Path) -> str:
-    """A folder as a reader knows it: from the top of the project, if it lies there."""
+    """A folder's path for display: relative to the top of the project, if it is inside."""
     top = _top()
     return (folder.relative_to(top) if folder.is_relative_to(top) else folder).as_posix() + "/"
 

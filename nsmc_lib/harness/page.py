@@ -12,13 +12,13 @@ from PIL import Image as pillow
 
 _PREVIEW = (900, 900)  # pixels: the notebook holds small copies of the print-size figures
 _LINK = re.compile(r"\]\((\w+\.ipynb(?:#[\w-]+)?)\)")
-# JupyterLab can't follow one to a heading that a cell prints.
+# JupyterLab can't follow a link to a heading that a cell prints.
 _LINK_WITHIN_PAGE = re.compile(r"\[([^]]*)\]\(#[\w-]+\)")
 
 
 class Page:
     def __init__(self, folder: Path, notebooks: str) -> None:
-        """The README will lie in `folder`, from where `notebooks` leads to the notebooks."""
+        """The README goes in `folder`. `notebooks` is the path from there to the notebooks."""
         self._folder, self._notebooks = folder, notebooks
         self._parts: list[str] = []
 
@@ -43,11 +43,10 @@ class Page:
         show_picture(path, description)
 
     def files(self, *paths: Path) -> None:
-        """Link to those of the files that exist."""
         kept, shown = [], []
         for path in filter(Path.exists, paths):
-            # An executed notebook lies in a folder below its run's files. Any other lies beside
-            # the committed ones.
+            # An executed notebook is in a folder below its run's files. Any other notebook is
+            # beside the committed figures/.
             is_own = path.parent == self._folder and self._notebooks == "notebooks"
             kept.append(f"[{path.name}]({self._link(path)})")
             shown.append(f"[{path.name}](../{'' if is_own else 'figures/'}{path.name})")

@@ -21,11 +21,11 @@ COMMON = ("scale", "seed", "workers", "output_dir")
 
 # Rough lower bounds on the bytes that one unit of a count takes.
 _PARTICLE, _ROW, _WORKER = 1000, 500, 150_000_000
-_A_SLIP = 0.85  # a likeness that "repeets" has to "repeats", and "n_sweeps" lacks to "n_steps"
+_A_SLIP = 0.85  # the similarity that marks a typo: "repeets" for "repeats", not "n_sweeps"
 
 
 def _literal(value: Any) -> Any:
-    """What a string such as "1e3" or "[100, 1000]" spells. Anything else is left alone."""
+    """Parse a string such as "1e3" or "[100, 1000]". Anything else is left alone."""
     if isinstance(value, str):
         with contextlib.suppress(ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
             return ast.literal_eval(value.strip())
@@ -123,7 +123,7 @@ def check_names(names: Iterable[str], known: Collection[str] = NAMES) -> None:
 
 
 def check_spelling(declared: Iterable[str], expected: Collection[str]) -> None:
-    """Refuse a reader's own name that is within a slip of one that the notebook reads."""
+    """Refuse a reader's own name that looks like a typo of one that the notebook reads."""
     for name in declared:
         close = difflib.get_close_matches(name.lower(), expected, n=1, cutoff=_A_SLIP)
         if close and name not in NAMES:
@@ -136,7 +136,7 @@ def check_spelling(declared: Iterable[str], expected: Collection[str]) -> None:
 def convert(name: str, value: Any) -> Any:
     """The checked value, as JSON can hold it. None asks for the default, where there is one.
 
-    A reader's own parameter has no check: text is read as the number or list that it spells.
+    A reader's own parameter is not checked, but text is parsed as a number or list if possible.
     """
     if name not in _CONVERTERS:
         return _literal(value)
@@ -146,16 +146,16 @@ def convert(name: str, value: Any) -> Any:
 
 
 def departures(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Those of the converted parameters that make a run something other than the paper's."""
+    """The converted parameters that make a run differ from the paper's."""
     neutral = (*COMMON, "reference")
     return {k: v for k, v in parameters.items() if k not in neutral and v is not None}
 
 
 def read_parameters(namespace: dict[str, Any]) -> dict[str, Any]:
-    """A notebook's converted parameters, from its globals. The reader's own come as they are.
+    """A notebook's converted parameters, from its globals. The reader's own are left as they are.
 
-    papermill only warns of a name that the parameters cell lacks, so we look through the cells
-    that have run, which IPython keeps in `In`, for the one that it injected.
+    papermill only warns of a name that the parameters cell lacks. So we check its injected cell
+    ourselves, finding it among the cells that have run, which IPython keeps in `In`.
     """
     declared = [name for name in NAMES if name in namespace]
     cells = namespace.get("In", [])
@@ -164,7 +164,7 @@ def read_parameters(namespace: dict[str, Any]) -> dict[str, Any]:
         if position > 1 and cells[position].startswith("# Parameters\n"):
             check_names(names, _assigned_names(cells[position - 1]) or NAMES)
         elif set(COMMON) <= set(names):
-            if position > 1 and cells[1].startswith("# Parameters\n"):  # it had nowhere else to go
+            if position > 1 and cells[1].startswith("# Parameters\n"):  # injected at the top
                 raise ValueError(
                     "papermill's settings were overwritten, since no cell has the tag "
                     "'parameters'. Add that tag to the cell that sets scale and seed."

@@ -21,7 +21,7 @@ def score(log_evidences: Any, log_truth: float, n_rows: int) -> dict[str, Any]:
     `log_mse` is the log of the mean squared error of that ratio.
     """
     errors = pd.Series(log_evidences, dtype=float) - log_truth
-    log_unit = max(0.0, errors.max())  # taken out, so that a wild run does not overflow
+    log_unit = max(0.0, errors.max())  # factored out, so that a wild run does not overflow
     ratios, truth = np.exp(errors - log_unit), np.exp(-log_unit)
     # Runs that are all exact differ from the truth by rounding alone, which is no bias.
     noise = np.hypot(ratios.sem(), truth * _ROUNDING * max(1, abs(log_truth)))
@@ -87,7 +87,7 @@ def compare(runs: Mapping[str, pd.DataFrame], log_truth: float | None, title: st
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     caption = f"{title} Evals is the mean number of likelihood evaluations, with any pilot's."
     if log_truth is not None:
-        # A method must not win on the strength of the runs that it happened to finish.
+        # A method with failed runs can't win, since the runs that it finished are a biased sample.
         log_mse = table["log_mse"].where(table["failed"] == 0)
         table = table.drop(columns=["sd_ratio", "p_value", "log_mse"])
         table["lowest_mse"] = log_mse == log_mse.min()

@@ -41,7 +41,7 @@ def _show(
 
 
 def _is_a_refusal(error: BaseException, trace: TracebackType) -> bool:
-    """Whether the library raised it on purpose. A fault, ours or the reader's, needs its trace."""
+    """Whether the library raised it on purpose. A bug, in anyone's code, needs its traceback."""
     frames = "".join(traceback.format_tb(trace))
     if type(error.__cause__).__name__ == "_RemoteTraceback":  # a worker's, as text
         frames = str(error.__cause__)

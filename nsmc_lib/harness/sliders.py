@@ -87,7 +87,7 @@ def show_sliders(
     packed = base64.b64encode(gzip.compress(json.dumps(content).encode(), mtime=0)).decode()
     page = f'<div><p class="no-search">{_NOTE}</p></div><script>{_SCRIPT % packed}</script>'
     display({"text/html": page, "text/plain": _NOTE}, raw=True)
-    # An output of its own, so that it shows whatever a viewer does to HTML.
+    # A separate output, so that it shows even if a viewer strips the HTML.
     display(Image(still_png, metadata={"alt": alt}))
 
 

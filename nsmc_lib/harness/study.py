@@ -35,8 +35,8 @@ from nsmc_lib.harness.style import use_style
 from nsmc_lib.harness.tables import Table, csv_text
 from nsmc_lib.system import write_atomically
 
-# A lesson's own experiments take seconds. Past this many, the reader has enlarged one, and would
-# want to know that it is not stored.
+# A lesson's own experiments take seconds. One that takes more CPU seconds than this has been
+# enlarged by the reader, who would want to know that it is not stored.
 _LONG_EXPERIMENT = 30.0
 
 
@@ -55,8 +55,8 @@ class Study:
         self.output_dir = check_output(folder, self.scale, bool(self._departures))
         self._is_the_papers = self.scale == "paper" and not self._departures
         self._is_scaled_down = False
-        self._cells = namespace.get("In") or [""]  # IPython's list of those that have run
-        self._n_experiments: Counter[int] = Counter()  # in each of them
+        self._cells = namespace.get("In") or [""]  # IPython's list of the cells that have run
+        self._n_experiments: Counter[int] = Counter()  # in each of those cells
         self._spot_checks: dict[str, Any] = {}
         is_a_lesson = (locations.notebooks() / f"{name}.ipynb").is_file()
         self._patience = _LONG_EXPERIMENT if is_a_lesson else 0.0
@@ -78,7 +78,7 @@ class Study:
 
     @property
     def stamp(self) -> str:
-        """What an artefact must say on its face: that it is scaled down, or has other settings."""
+        """The note that an artefact must carry if it is scaled down or has other settings."""
         if not self._departures:
             return "Quick scale: a smaller run than the paper's" * self._is_scaled_down
         changes = ", ".join(
@@ -187,12 +187,12 @@ class Study:
         self._write(files)
 
     def _occasion(self) -> str:
-        """Tells each experiment from all others, yet is the same whenever its cell is run again."""
+        """A label that is unique to each experiment, but the same whenever its cell is rerun."""
         self._n_experiments[len(self._cells)] += 1
         return f"{self._cells[-1]} {self._n_experiments[len(self._cells)]}"
 
     def _record(self) -> None:
-        """What a test needs to tell whether the code still gives this run's numbers."""
+        """Write the spot checks, by which a test tells if the code still gives these numbers."""
         experiments = list(self._spot_checks.values())
         record = {"format": 1, "paper_settings": self._is_the_papers, "experiments": experiments}
         path = self.output_dir / "checks" / f"{self.name}.json"

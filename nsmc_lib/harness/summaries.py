@@ -40,7 +40,7 @@ def convergence_rate(errors: Mapping[int, pd.Series]) -> tuple[float, float]:
 def verdict(claims: Mapping[str, Any]) -> Table:
     """Each claim, and whether this run bears it out. Several truth values must all be true.
 
-    For a claim that the run can't settle, give words that say so in place of a truth value.
+    For a claim that the run can't settle, pass a string that says so in place of a truth value.
     """
     marks = [
         holds if isinstance(holds, str) else "✓" if np.size(holds) and np.all(holds) else "✗"

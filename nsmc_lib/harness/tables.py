@@ -12,7 +12,7 @@ import pandas as pd
 
 from nsmc_lib.harness.latex import latex_table
 
-# Unicode's names are LaTeX's, but for lambda. LaTeX has no command for a letter that looks Latin.
+# Unicode's names match LaTeX's, except lambda. LaTeX has no command for letters that look Latin.
 _GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΥΦΨΩ"}
 _SYMBOLS = {c: name.title() if c.isupper() else name for c, name in _GREEK.items()} | {
     **{"λ": "lambda", "Λ": "Lambda", "ς": "varsigma", "ϕ": "phi", "ϵ": "epsilon", "µ": "mu"},
@@ -26,21 +26,21 @@ _LATEX = str.maketrans(
     | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
     | {"[": "{[}", "]": "{]}", "*": "{*}"}  # after \\ these would be read as its options
 )
-# Jupyter looks for $...$ and \(...\) whatever Markdown's escapes, and a tag is what stops it.
+# Jupyter finds $...$ and \(...\) even when they are escaped. Only an HTML tag stops it.
 _MARKDOWN = str.maketrans(
     {character: "\\" + character for character in "`*_[]|~#"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "$": r"<span>\$</span>"}
     | {"\\": "<span>&#92;</span>"}
 )
-# No red has enough contrast on both a white and a dark page, so it brings its own background.
+# No red has enough contrast on both white and dark pages, so red cells set their own background.
 _RED = "color:#c00000;background-color:#fff0f0"
-# A number that stands as a word, with its error, unit or verdict. "2024 (3)" is only a label.
+# A free-standing number, with its error, unit or verdict. "2024 (3)" is only a label.
 _DIGITS = r"[-+]?\d[\d,.]*(e[-+]?\d+)?%?"
 _NUMBER = re.compile(
     r"((?<!\S)|(?<= \())([±✓✗] )?"
     rf"{_DIGITS}( ± {_DIGITS}| \((?=\d+[.e]){_DIGITS}\)| s)?( [✓✗–]$)?(?![^\s)/])"
 )
-# After a sign, anything but one number.
+# Text that a spreadsheet would run: it starts with = or @, or with a sign but is no number.
 _SPREADSHEET_FORMULA = re.compile(r"\s*([=@]|[+-](?![\d.,]*(e[-+]?\d+)?%?\s*$))")
 
 
@@ -67,7 +67,7 @@ def _markdown_math(source: str) -> str:
 
 
 def _markdown_text(text: str) -> str:
-    """A browser may end a line at a hyphen or a space, so a number is given neither."""
+    """Use a minus sign and no-break spaces, so that a browser can't split a number."""
     text = _NUMBER.sub(lambda number: number[0].replace("-", "−").replace(" ", "\xa0"), text)
     return text.translate(_MARKDOWN)
 
@@ -91,7 +91,7 @@ _AS_LATEX = _Format(
 
 
 def format_number(value: float, digits: int = 3) -> str:
-    """`digits` significant digits, but all of those before the point up to a million."""
+    """Round to `digits` significant digits, but keep all the integer digits below a million."""
     if value == 0 or not np.isfinite(value):
         return "0" if value == 0 else str(value)
     scientific = f"{value:.{digits - 1}e}"
@@ -130,7 +130,7 @@ class Table:
         return form.text(" ".join(str(value).split()))
 
     def _rows(self, form: _Format) -> list[list[str]]:
-        """The header and the body. The index leads each row, unless it only counts them."""
+        """The header and the body. Each row starts with its index, unless that is a row count."""
         index = self.frame.index
         has_labels = any(index.names) or not pd.api.types.is_integer_dtype(index.dtype)
         levels = range(index.nlevels if has_labels else 0)

@@ -72,7 +72,7 @@ def _given(arguments: argparse.Namespace) -> dict[str, str]:
 
 
 def _check(arguments: argparse.Namespace) -> plan.Request:
-    """Find all that can be wrong before anything is computed, and make the folder last."""
+    """Check every setting before computing anything. The output folder is made last."""
     by_default = (*plan.ARTEFACTS, plan.REPORT) if arguments.artefacts else ()
     paths = plan.select(locations.notebooks(), arguments.only or by_default)
     given = _given(arguments)

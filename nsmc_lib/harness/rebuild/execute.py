@@ -32,7 +32,7 @@ def execute(
 ) -> float:
     """Run `source` and return the seconds taken. `on_kernel` is told the kernel's process id.
 
-    The notebook goes to `executed`, failed or not, whose folder must be private to this run.
+    The notebook is saved to `executed`, even if it fails. That folder must be private to this run.
     """
     log = executed.with_suffix(".log")
     code_cells: list[str] = []
@@ -68,7 +68,7 @@ def _place(number: int, source: str) -> str:
 
 
 def _literal(path: Path) -> str:
-    """papermill reads braces in a path as a template."""
+    """Escape braces, which papermill would read as a template."""
     return str(path).replace("{", "{{").replace("}", "}}")
 
 

@@ -14,7 +14,7 @@ _SOLUTION = re.compile(r"\s*<details>\s*<summary>Solution</summary>.*?</details>
 
 
 def copy_notebooks(folder: Path, solutions: bool = True) -> tuple[list[Path], list[Path]]:
-    """Copy what `folder` lacks. Returns the new files, and the reader's own that differ."""
+    """Copy what `folder` lacks. Returns the new files, and the existing ones that differ."""
     root = locations.notebooks().parent
     pairs = [
         (source, folder / source.relative_to(root))

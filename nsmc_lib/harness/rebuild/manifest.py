@@ -46,7 +46,7 @@ def read(folder: Path) -> Record | None:
 
 def update(folder: Path, rebuild: Record, notebooks: dict[str, Record]) -> None:
     """Record a rebuild, and keep the record of each earlier one whose files are still there."""
-    with FileLock(folder / ".manifest.lock"):  # so that two rebuilds both get in
+    with FileLock(folder / ".manifest.lock"):  # so that concurrent rebuilds are both recorded
         old = read(folder) or {"notebooks": {}}
         new = {name: entry | {"rebuild": rebuild["started"]} for name, entry in notebooks.items()}
         entries = dict(sorted((old.pop("notebooks") | new).items()))

@@ -12,10 +12,10 @@ from nsmc_lib.harness.parameters import NAMES, check_names
 REPORT = "replication_report"
 # The notebooks that can keep every core busy at paper scale.
 HEAVY = ("06a_spike_and_slab", "06b_factor_analysis", "B_stratified_resampling", "C_weight_choice")
-# Those that make the 13 artefacts start first. The longest lead, to leave no core idle at the end.
+# Notebooks for the 13 artefacts start first, longest first, to leave no core idle at the end.
 ARTEFACTS = (*HEAVY[:2], "05_adaptive_ns_smc", "04_ns_smc", *HEAVY[2:])
 REUSES = {"B_stratified_resampling": ("06a_spike_and_slab", "06b_factor_analysis")}
-# These give way to an older notebook, so that `--only own` still means what it did.
+# An older notebook wins an ambiguous match with these, so `--only own` keeps its meaning.
 NEWER = ("your_own_kernel", "open_problems", "error_bars", "plateaus")
 MOST_SIDE_BY_SIDE = 4  # Each kernel holds a few hundred MB.
 
@@ -95,15 +95,15 @@ def make_jobs(
 ) -> list[NotebookRun]:
     """The jobs in order of priority.
 
-    Of the artefacts' notebooks, those that take every worker come last, once the others have shared
-    out the compilation.
+    Among the artefacts' notebooks, those that take every worker come last, after the others have
+    done the compilation in parallel.
     """
     names = {path.stem for path in paths}
     jobs = []
     for path in paths:
         declared = declared_parameters(path)
         own = {name: value for name, value in overrides.items() if name in declared}
-        # A pool takes seconds to start, which a short notebook does not win back.
+        # A pool takes seconds to start, which is more than it would save a short notebook.
         heavy = path.stem in HEAVY and (scale == "paper" or bool(own))
         heavy |= bool(own.get("reference"))
         alone = names - {REPORT} == {path.stem}

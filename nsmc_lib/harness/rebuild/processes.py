@@ -28,7 +28,7 @@ class ProcessTree:
         self.peak_bytes = max(self.peak_bytes, total)
 
     def stop(self) -> None:
-        """Ask first: loky's tracker then outlives the workers, and frees their semaphores."""
+        """Terminate before killing, so that loky's tracker can free the workers' semaphores."""
         deadline = time.monotonic() + GRACE_SECONDS
         while alive := self._alive():
             overdue = time.monotonic() > deadline

@@ -61,7 +61,7 @@ class Rebuild:
                 threads.shutdown()
 
     def _start_what_fits(self, threads: ThreadPoolExecutor, scratch: Path) -> bool:
-        """Return whether any notebook is running."""
+        """Start the notebooks that fit on the free workers. Returns whether any is running."""
         request = self.request
         while not self.failures:
             running = [entry.job for entry in self._running.values()]
@@ -120,7 +120,7 @@ class Rebuild:
             self._terminal.say(f"All 13 tables and figures are ready, in {self.request.out}")
 
     def _record(self, job: plan.NotebookRun, seconds: float) -> None:
-        """Called after each notebook, so that even a killed rebuild accounts for its files."""
+        """Called after each notebook, so that even a killed rebuild's files are in the manifest."""
         request = self.request
         rebuild = {
             "started": self._started,

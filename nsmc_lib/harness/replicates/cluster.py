@@ -21,7 +21,7 @@ class ClusterError(RuntimeError):
 def connect(address: str, on_waiting: Callable[[str], None] | None = None) -> Iterator[Any]:
     """A client whose cluster has workers, all of them with this code.
 
-    If it has none, that is an error. Or else it is told to `on_waiting`, and they are waited for.
+    With no workers, raise an error or, given `on_waiting`, call it with a message and wait.
     """
     try:
         from distributed import Client, KilledWorker
@@ -52,7 +52,7 @@ def connect(address: str, on_waiting: Callable[[str], None] | None = None) -> It
 
 
 def run_checked(version: str, job: Job, start: int, stop: int, seconds: float) -> Chunk:
-    """`job.run`, on a worker that may have joined since `connect` looked."""
+    """`job.run`, with a version check, since the worker may have joined after `connect`."""
     _check_version("A worker", code_version(), version)
     with one_thread:
         return job.run(start, stop, seconds)

@@ -56,13 +56,13 @@ class Job:
     repeats: int
     settings: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 1
-    # Chooses the random streams, in place of any setting that JSON can't hold, such as a kernel.
+    # Seeds the streams when a setting can't be written as JSON, such as a kernel.
     occasion: str = ""
 
     label: str = field(init=False)  # names the random streams
 
     def __post_init__(self) -> None:
-        # Fixed here, so that neither a worker's copy nor a setting that runs alter can change it.
+        # Fix the label now, so that neither copying to a worker nor a mutated setting changes it.
         plain = self.plain_settings
         is_plain = len(plain) == len(self.settings) and not isinstance(self.task, functools.partial)
         label = self.name + json.dumps(plain, sort_keys=True)
@@ -85,7 +85,7 @@ class Job:
 
     @property
     def is_portable(self) -> bool:
-        """Whether a name and JSON describe it fully, so that it can be stored or sent away."""
+        """Whether a name and JSON describe the job fully, so it can be stored or sent away."""
         module = getattr(self.task, "__module__", None) or ""
         return (
             module.startswith("nsmc_lib.")
@@ -101,7 +101,7 @@ class Job:
         """Replicates from `start`, until `stop` or until `seconds` have passed. At least one."""
         label, deadline = self.label, time.monotonic() + seconds
         rows, costs = [], []
-        with Progress(False):  # so that no run shows its own, in a worker either
+        with Progress(False):  # stops each run from showing its own progress, even in a worker
             for index in range(start, stop):
                 began = cpu_seconds()
                 rows.append(self.task(stream(self.seed, label, index), **self.settings))

@@ -28,7 +28,7 @@ class Ledger:
         self.n_done += chunk.stop - chunk.start
 
     def cpu_seconds_left(self, workers: int) -> float:
-        """NaN until most of the runs that were timed can't have been a worker's first.
+        """The time left, or NaN until most of the timed runs are not a worker's first.
 
         A first run may include compilation, and take a thousand times as long as the others.
         """

@@ -67,7 +67,7 @@ def _work_through(queue: deque[Piece], submit: Submit, width: int) -> Iterator[t
     running: dict[Future[Chunk], Piece] = {}
     try:
         while queue or running:
-            # One spare piece a worker, so that none waits for this process.
+            # Queue one spare piece per worker, so that none waits for this process.
             while queue and len(running) < (2 * width if width > 1 else 1):
                 ledger, todo = queue[0]
                 if len(todo) > 1 and len(queue) + len(running) < 2 * width and width > 1:
@@ -116,7 +116,7 @@ def _run_here(job: Job, start: int, stop: int, seconds: float) -> Future[Chunk]:
 
 @contextlib.contextmanager
 def _on_cluster(address: Any, progress: Progress) -> Iterator[tuple[Submit, int]]:
-    """Waits for workers, since a rebuild has checked at its start that there were some."""
+    """Connect, waiting for workers if need be: the rebuild found some when it started."""
     with cluster.connect(address, progress.notice) as client:
         submit = client.get_executor(pure=False).submit
         width = max(sum(client.nthreads().values()), 2)

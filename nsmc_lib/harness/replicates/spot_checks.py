@@ -15,7 +15,7 @@ def spot_check(job: Job, result: Chunk) -> dict[str, Any]:
 
 
 def digest(chunk: Chunk) -> dict[str, list[float]]:
-    """One number a field for each of the first replicates: its sum, if it is an array."""
+    """One number per field for each of the first replicates. An array is summed."""
     return {
         name: [float(np.sum(value)) for value in values[:_KEPT]]
         for name, values in chunk.columns.items()

@@ -39,8 +39,8 @@ def code_version() -> str:
 class Store:
     """Holds the chunks of portable jobs. With `fresh`, a job's old chunks are thrown away.
 
-    Other jobs have no safe key, as their results may depend on any variable or file. The reader
-    is told so once they have used `patience` CPU seconds, which then becomes infinite.
+    Other jobs have no safe key, as their results may depend on any variable or file. The reader is
+    told so once, after such jobs have used `patience` CPU seconds.
     """
 
     root: Path
