@@ -107,7 +107,7 @@ def weigh_ideal_run(
     times: Sequence[int],
     widths: Sequence[float],
 ) -> dict[str, np.ndarray]:
-    """-log p_t at `times` (from 1), and by weighting the log Z for each v in `widths`."""
+    """-log p_t at `times` (from 1) and, for each weighting, log Z for each v in `widths`."""
     run = IdealRun(rng, n_particles, n_iterations)
     log_evidences = {name: run.log_evidence(np.array(widths), name) for name in WEIGHTINGS}
     return {"depth": run.depths[np.array(times) - 1], **log_evidences}

@@ -62,7 +62,7 @@ def _fields(names: Sequence[str], runs: Sequence[Result]) -> dict[str, Any]:
 
 
 class Refitting(Run):
-    """Sets aside the move that it is given, and fits one to its own survivors."""
+    """Ignores the move that it is given, and fits one to its own survivors."""
 
     def resample_and_move(
         self, particles: Particles, weights: np.ndarray, target: Target, move: Move
@@ -98,7 +98,7 @@ def _counted(move: Move, times: int) -> Move:
 
 
 class _CountingStep(NamedTuple):
-    """NS tells it of (dead, start) before each chain, and of (start, end) after."""
+    """NS calls `follow` with (dead, start) before each chain, and (start, end) after it."""
 
     step: GaussianStep
     times: int

@@ -133,7 +133,7 @@ def bias_table(biases: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot_biases(biases: pd.DataFrame) -> Figure:
-    """Two panels that cross at the base setting, which is the commonest value of each."""
+    """One panel varies N and one the steps, with the other at its commonest (base) value."""
     fig, axes = plt.subplots(1, 2, figsize=(8, 4.6), sharey=True)
     panels = (
         ("n_particles", "n_steps", "N (tempering has 3N)", "{} MCMC steps"),

@@ -34,8 +34,8 @@ def contest_run(
 ) -> dict[str, float]:
     """log Z and its cost, a pilot's included. All are NaN if the particles collapsed.
 
-    The pilot has `pilot_share` times the particles. `stage` only gives a run its own random
-    stream, as every setting does. `options` go to the adaptive sampler.
+    The pilot has `pilot_share` times the particles. `stage` serves only to give a run its own
+    random stream, as every setting does. `options` go to the adaptive sampler.
     """
     model, (adaptive, fixed) = FactorAnalysis(factors), SAMPLERS[method]
     n_first, n_steps = round(pilot_share * n_particles), steps_a_factor * factors
@@ -53,6 +53,6 @@ def contest_run(
 
 
 def _n_proposals(run: nsmc.Result, n: int, n_steps: int) -> int:
-    """First draws and MCMC steps. Under a threshold, a step that the prior rejects is no call."""
+    """First draws plus MCMC steps, including those that the prior rejects without a call."""
     n_moves = run.insertion_ranks.size if run.schedule is None else n * len(run.schedule)
     return n + n_moves * n_steps

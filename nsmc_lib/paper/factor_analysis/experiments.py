@@ -62,7 +62,6 @@ def factor_tempered(
     n_draws: int,
     resampling: str,
 ) -> dict[str, Any]:
-    """ATA-SMC."""
     model = _model(factors)
     run, seconds = _timed(
         ata_smc, model, n_particles, seed=rng, n_steps=n_steps, resampling=resampling

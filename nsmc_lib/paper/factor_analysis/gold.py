@@ -21,7 +21,7 @@ ORDINARY = "Tempering, ordinary settings"
 
 
 def _ladder(factors: int) -> list[dict[str, Any]]:
-    """The paper's ordinary settings, then a shorter walk on ever more temperatures."""
+    """Settings to try: the paper's usual ones, then a shorter walk with more temperatures."""
     rungs = [(math.exp(-1), 2.38, 10 * factors)]
     rungs += [(ess, 1.0, 20) for ess in (math.exp(-1), 0.7, 0.9, 0.95)]
     return [dict(zip(SETTINGS, rung, strict=True), factors=factors) for rung in rungs]

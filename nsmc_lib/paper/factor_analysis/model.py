@@ -123,7 +123,7 @@ class _FactorDensity(NamedTuple):
 
 @compiled
 def _log_prior(density: _FactorDensity, x: np.ndarray) -> Vector:
-    """At the chosen columns."""
+    """The log prior at the columns of x in `density.chosen`."""
     m, total = len(density.scatter), full(density.log_constant)
     for j in range(m):  # with the Jacobian lambda
         log_variance = gather(x[j], density.chosen)
@@ -143,7 +143,7 @@ def _log_prior(density: _FactorDensity, x: np.ndarray) -> Vector:
 def _deviance_and_determinant(density: _FactorDensity, x: np.ndarray) -> tuple[Vector, Vector]:
     """-2 log L = deviance + n log(determinant), adding one factor at a time by Sherman-Morrison.
 
-    The precision is diag(1 / lambda) - sum of w w', with one vector w a factor.
+    The precision is diag(1 / lambda) - sum of w w', with one vector w per factor.
     """
     scatter, n_rows, factors, _, scratch, chosen = density
     m, precision, b, vectors = len(scatter), scratch[0], scratch[1], scratch[2:]

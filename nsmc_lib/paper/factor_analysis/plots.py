@@ -56,7 +56,7 @@ def plot_marginals(densities: dict[str, np.ndarray]) -> Figure:
 
 
 def _boxes(ax: Axes, one_model: pd.DataFrame) -> None:
-    """The gold standard runs behind the boxes, and the reference has a column of its own."""
+    """Draw the boxes, with the gold standard as a line behind and the reference as a column."""
     values = dict(iter(one_model.groupby("method")["probability"]))
     for place, method in enumerate(METHODS):
         colour = METHOD_COLOURS[method]

@@ -65,7 +65,7 @@ def reference_ns_smc(
 ) -> dict[str, Any]:
     """One run of NS-SMC, on the schedule of its own pilot."""
     model = FactorAnalysis(factors)
-    # Stopping early costs no accuracy: the last shell takes in all that lies ahead.
+    # Stopping early costs no accuracy: the last shell covers all the remaining mass.
     pilot = ans_smc(model, n_particles // 2, seed=rng, n_steps=30, kernel=_SHORT_WALK, epsilon=0.02)
     assert pilot.schedule is not None
     run = ns_smc(
@@ -78,7 +78,7 @@ def reference_ns_smc(
 def reference_importance(
     rng: np.random.Generator, factors: int, n_chains: int, n_components: int, n_draws: int
 ) -> dict[str, Any]:
-    """Importance sampling from a mixture fitted afresh, so that a missed mode shows as spread.
+    """Importance sampling from a fresh mixture, so that a missed mode shows as spread.
 
     It works with the diagonal loadings themselves, since their logs have long, curved tails.
     """

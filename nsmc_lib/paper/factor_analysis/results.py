@@ -32,7 +32,7 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def layout(table: pd.DataFrame) -> pd.DataFrame:
-    """The table as printed. It has a column of times if `table` has."""
+    """The table as printed, with a column of times if `table` has them."""
     shown = pd.DataFrame(
         {
             "Factors": table["factors"].astype(str),
@@ -69,7 +69,7 @@ def model_probabilities(runs: pd.DataFrame, references: pd.DataFrame) -> pd.Data
 
 
 def probability_quartiles(probabilities: pd.DataFrame) -> pd.DataFrame:
-    """The boxes of Figure 2 as text: a row a method, a column a model."""
+    """The boxes of Figure 2 as text: a row per method, and a column per model."""
 
     def describe(values: pd.Series) -> str:
         low, median, high = values.quantile([0.25, 0.5, 0.75])
@@ -80,7 +80,7 @@ def probability_quartiles(probabilities: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_model(runs: pd.DataFrame, column: str, describe: Callable[[pd.Series], str]) -> pd.DataFrame:
-    """The runs' values of `column`, described in a cell: a row a method, a column a model."""
+    """Describe the runs' values of `column`, with a row per method and a column per model."""
     cells = runs.groupby(["method", "factors"], sort=False)[column].agg(describe)
     return cells.unstack(sort=False).rename(columns=model_name, index={GOLD: "Gold standard"})
 
@@ -90,7 +90,7 @@ def model_name(factors: int) -> str:
 
 
 def marginals(runs: pd.DataFrame) -> dict[str, np.ndarray]:
-    """For each method, its density estimates of beta_32: a row a run, a column a point of GRID."""
+    """Each method's densities of beta_32: a row per run, and a column per point of GRID."""
     by_method = runs[runs["factors"] == 2].groupby("method", sort=False)
     densities = {str(method): np.stack(rows["density"].tolist()) for method, rows in by_method}
     # Z times a density estimate is unbiased, so this average converges on the true density.
@@ -99,7 +99,7 @@ def marginals(runs: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def marginal_curves(densities: dict[str, np.ndarray]) -> pd.DataFrame:
-    """The curves of Figure 3: a row a run, a column a value of beta_32."""
+    """The curves of Figure 3: a row per run, and a column per value of beta_32."""
     columns = [f"{beta:.2f}" for beta in GRID]
     curves = {
         method: pd.DataFrame(rows.round(3), columns=columns) for method, rows in densities.items()

@@ -11,7 +11,7 @@ def kernel_stein_discrepancy(points: np.ndarray, scores: np.ndarray) -> float:
 
     Row i of `scores` is the gradient of the log target density at row i of `points`.
     """
-    # Resampling leaves its copies side by side: count them, rather than repeat their work.
+    # Resampled copies are adjacent, so count them and don't repeat their work.
     (firsts,) = np.append(True, (np.diff(points, axis=0) != 0).any(axis=1)).nonzero()
     padding = -firsts.size % WIDTH
     counts = np.pad(np.diff(firsts, append=len(points)).astype(float), (0, padding))
@@ -21,7 +21,7 @@ def kernel_stein_discrepancy(points: np.ndarray, scores: np.ndarray) -> float:
 
 @vectorised
 def _sum_over_pairs(x: np.ndarray, s: np.ndarray, counts: np.ndarray) -> float:
-    """For each block of points: its pairs with itself, and twice those with the points before."""
+    """Sum by blocks: the pairs within a block once, and those with earlier points twice."""
     n, ndim = x.shape
     y, t, sums = np.empty((ndim, WIDTH)), np.empty((ndim, WIDTH)), np.zeros(WIDTH)
     for start in range(0, n, WIDTH):

@@ -76,7 +76,7 @@ def _mark(row: Any) -> str:
 
 
 def tally(comparison: pd.DataFrame) -> pd.DataFrame:
-    """The number of cells with each verdict, a row a table."""
+    """The number of cells with each verdict, with a row per table."""
     counts = pd.crosstab(comparison["table"], comparison["verdict"])
     return counts.reindex(columns=list(rule.VERDICTS), fill_value=0).rename_axis(columns=None)
 

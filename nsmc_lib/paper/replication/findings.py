@@ -47,7 +47,7 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def differing_marks(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """The red and bold marks of Tables 2 and 4 that only the paper has, or only we."""
+    """The red and bold marks of Tables 2 and 4 that differ between the paper and our tables."""
     rows = []
     means = compare_all(tables).query("quantity == 'mean' and ours.notna() and table != 'table_6'")
     for cell in means.itertuples():

@@ -34,7 +34,7 @@ def judge(cell: Any, ours: Any) -> Judgement:
     if ours.get("n_particles", cell.n_particles) != cell.n_particles:
         return Judgement(NOT_COMPARABLE, note="run with another N than the paper's")
     if cell.table in ("table_3", "table_5") and ours["repeats"] < cell.repeats:
-        # Our standard error must stand in for the paper's, so the runs must be as many.
+        # Our standard error must stand in for the paper's, so we need as many runs.
         return Judgement(NOT_COMPARABLE, note="fewer runs than the paper's")
     if cell.quantity == "evals":
         return _within(_beyond_rounding(value, cell), COUNT_LIMIT * cell.published)
@@ -48,7 +48,7 @@ def judge(cell: Any, ours: Any) -> Judgement:
 
 
 def _beyond_rounding(value: float, cell: Any) -> float:
-    """The signed distance from the numbers that would have been printed as the cell is."""
+    """The signed distance from the interval of numbers that round to the printed cell."""
     gap = value - cell.published
     return float(gap - np.clip(gap, -cell.unit / 2, cell.unit / 2))
 

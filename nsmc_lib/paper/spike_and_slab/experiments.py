@@ -16,7 +16,7 @@ from nsmc_lib.samplers.nested_sampling import WEIGHTINGS, descend
 
 STOP_AT = 0.75  # of the peak likelihood
 TEMPERING_ESS = 0.999  # as a fraction of N
-PILOT_SHARE = 0.1  # of the particles, in a small pilot: any less could save only that tenth
+PILOT_SHARE = 0.1  # a small pilot's share of the particles. Less could save at most this share.
 
 _model = functools.cache(SpikeAndSlab)
 
@@ -58,7 +58,7 @@ def spike_tempered(
 
 
 def spike_equal_calls(rng: np.random.Generator, n_particles: int, n_steps: int) -> dict[str, float]:
-    """Ours: three other ways to spend the calls of NS-SMC and its pilot, each of `n_particles`.
+    """Not in the paper: three other ways to spend the calls of NS-SMC and its equal pilot.
 
     ANS-SMC and NS* get twice the particles, and stop at the peak. NS-SMC gets a small pilot.
     """

@@ -79,7 +79,8 @@ class _Profile(NamedTuple):
         for i in range(out.size):
             gap = _larger_and_gap(self, x[i])[1]
             n_near, n_nearer = n_near + (gap < 37), n_nearer + (gap < 18)
-        # In rounding, log1p(exp(-gap)) becomes exp(-gap), then nothing. Most blocks can skip it.
+        # As the gap grows, log1p(exp(-gap)) rounds to exp(-gap), then vanishes: most blocks skip
+        # it.
         if n_nearer:
             for i in range(out.size):
                 larger, gap = _larger_and_gap(self, x[i])
@@ -94,7 +95,7 @@ class _Profile(NamedTuple):
 
 
 class _TwoGaussians(NamedTuple):
-    profile: tuple  # a plain one, which Numba takes in far faster than a nested named tuple
+    profile: tuple  # a plain tuple, which Numba accepts far faster than a nested named one
 
     @compiled
     def fill_log_prior(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -134,7 +135,7 @@ class _RadialStep(NamedTuple):
         squares, new_squares = work.spare[3], work.spare[4]
         _square_radii(x, squares)
         flat, n = x.flat, keep.size
-        # Each loop is kept so simple that it vectorises, or else does only what cannot.
+        # Each loop is either simple enough to vectorise, or holds only work that can't be.
         for _ in range(n_steps):
             rng.fill_uniform(choices)
             rng.fill_normal(shifts)
@@ -229,14 +230,14 @@ def _square_radii(x: np.ndarray, out: np.ndarray) -> None:
     odd = x.shape[0] % 2
     for i in range(out.size):
         out[i] = odd * x[0, i] * x[0, i]
-    for j in range(odd, x.shape[0], 2):  # two rows a pass halves the traffic through `out`
+    for j in range(odd, x.shape[0], 2):  # two rows per pass halves the memory traffic on `out`
         for i in range(out.size):
             out[i] += x[j, i] * x[j, i] + x[j + 1, i] * x[j + 1, i]
 
 
 @compiled
 def _square_radius(profile: tuple, level: float) -> float:
-    """Where log L = level, within the unit ball. log L is convex in r^2, so Newton is safe."""
+    """The r^2, at most 1, where log L = level. log L is convex in r^2, so Newton is safe."""
     _, slab_peak, spike_peak, slab_rate, spike_rate = profile
     square = max((slab_peak - level) / slab_rate, (spike_peak - level) / spike_rate, 0.0)
     for _ in range(50):

@@ -1,7 +1,7 @@
 """Which method has the lowest mean squared error on the spike and slab, with MCMC moves?
 
-The paper compares them at equal N. Its Tables 2 and 4 have too few runs to tell, so this study
-carries on their random streams. It then compares them at equal likelihood calls.
+The paper compares them at equal N. Its Tables 2 and 4 have too few runs to tell, so this study adds
+runs from the same random streams. It then compares the methods at equal likelihood calls.
 """
 
 from collections.abc import Sequence
@@ -26,8 +26,8 @@ _SCHEMES = ("multinomial", "stratified")
 _PAPER_STEPS = 10
 _BOOTSTRAPS = 2000
 _MOMENTS = ("repeats", "mean", "sd")
-# For each N, the runs of the nested methods, of the tempered ones, and at equal calls. The first
-# are enough for a standard error near 7% in a ratio. Tempering comes close only at N = 100.
+# For each N, the numbers of runs: nested methods, tempered ones, and at equal calls. The nested
+# runs give a standard error near 7% in a ratio. Tempering comes close only at N = 100.
 _REPEATS = {
     "paper": {100: (30_000, 30_000, 10_000), 1000: (5000, 500, 2000), 10_000: (800, 50, 300)},
     "quick": {100: (20, 20, 20)},
@@ -42,7 +42,7 @@ def compute(study: Study) -> pd.DataFrame:
     rows, later_rows, moments = [], [], []
     for n, (nested, tempered, equal) in _REPEATS[study.scale].items():
         scores: dict[str, dict] = {}
-        for resampling in _SCHEMES:  # NS does not resample, so the second scheme keeps its runs
+        for resampling in _SCHEMES:  # NS does not resample, so the second scheme reuses its runs
             settings = {"n_particles": n, "n_steps": _PAPER_STEPS, "resampling": resampling}
             jobs: list[tuple] = [(spike_nested, nested, {"sampler": "mcmc", **settings})]
             jobs.append((spike_tempered, tempered, settings))
@@ -85,7 +85,7 @@ def _scores(runs: pd.DataFrame, rng: np.random.Generator) -> dict[str, dict]:
 
 
 def _ratio(rival: dict, base: dict, is_heavy_tailed: bool) -> dict:
-    """A tempered method's MSE is set by runs rarer than any we saw, so it has no upper limit."""
+    """The MSE ratio. Tempering's has no upper limit: it depends on runs rarer than any we saw."""
     low, high = np.quantile(rival["redrawn"] / base["redrawn"], [0.025, 0.975])
     return {
         "repeats": rival["repeats"],

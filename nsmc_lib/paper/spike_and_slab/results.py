@@ -50,9 +50,9 @@ def summarise(runs: pd.DataFrame, truth: float) -> pd.DataFrame:
 def with_chances(
     table: pd.DataFrame, runs: pd.DataFrame, truth: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Add how often each mark is given when the replicates are drawn again from those we have.
+    """Add how often each mark is given in bootstrap resamples of the replicates.
 
-    This bootstrap knows nothing of runs rarer than any that we saw.
+    The bootstrap can't account for runs rarer than any that we saw.
     """
     table = table.assign(biased_chance=0.0, lowest_mse_chance=0.0, largest_share=0.0)
     for (sampler, n), rows in table.groupby(["sampler", "n_particles"]):

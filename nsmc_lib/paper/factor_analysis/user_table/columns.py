@@ -13,11 +13,11 @@ _KEY_NAME = re.compile(r"(?i:(.*[ _.])?(date|id)|datum|fecha|timestamp|unnamed: 
 _COUNTER_NAME = re.compile(r"year|yr|jahr|année|año|quarter|month|week|day|row|obs|subject|#", re.I)
 _ORDERED_NAME = re.compile(r"t|time|period|index|no\.?|nr\.?", re.I)
 _DATE_DIGITS = re.compile(r"(1[89]|20)\d\d\.?(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
-ROWS_FOR_A_PATTERN = 5  # fewer values fall into step by chance
+ROWS_FOR_A_PATTERN = 5  # fewer values may form a pattern by chance
 
 
 def why_not_data(name: str, cells: list[str], unnamed_first: bool) -> str | None:
-    """Why a column is not a measurement. Doubtful columns stay, to have their bad cells named."""
+    """Why a column is not data, or None. Doubtful ones stay, so their bad cells are reported."""
     filled = [cell for cell in cells if cell.strip("-")]
     if not filled:
         return "it is empty"
@@ -65,7 +65,7 @@ def decimal_mark(
     other = "," if mark == "." else "."
     for j, i in {j: i for i, j in reversed(doubtful)}.items():
         cells = kept[j]
-        if other in cells[i]:  # thousands, unless the column's decimals are never grouped
+        if other in cells[i]:  # a thousands separator, unless the column's decimals have none
             decimals = [cell for cell in cells if mark in cell]
             clear = bool(votes) and (not decimals or any(other in cell for cell in decimals))
         else:

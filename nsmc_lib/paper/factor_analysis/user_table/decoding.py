@@ -22,7 +22,7 @@ _SIGNATURES = {
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF",
 }
-# Without a byte-order mark, the first that fits. Guessing among code pages misreads £ and € signs.
+# Tried in order if there is no byte-order mark. Guessing among code pages misreads £ and € signs.
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 _NUMBER = {
     mark: re.compile(

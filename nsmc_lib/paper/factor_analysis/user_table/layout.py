@@ -39,7 +39,7 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
     def merit(i: int) -> tuple[bool, int, int, int]:
         cells = rows[i].cells
         blank_rows_below = rows[first].number - rows[i].number - (first - i)
-        # Of two full rows, the upper has the names, unless a title's comma could have filled it.
+        # Of two full rows, prefer the upper as the header, unless it may be a title with a comma.
         order = -i if len(columns) > 2 else i
         return not all(map(_UNITS.fullmatch, cells)), len({*cells} - {""}), -blank_rows_below, order
 
@@ -52,7 +52,7 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
         above = rows[first - 1]  # names for only some columns are still a header, not a title
         if sum(bool(cell) and not MISSING.fullmatch(cell) for cell in above.cells) > 1:
             header = first - 1
-    # A damaged first row of data has to reach the cell checks, not pass for a title or units.
+    # A damaged first row of data must reach the cell checks, and not be skipped as a title.
     for i in range(0 if header is None else header + 1, first):
         cells = [rows[i].cell(j) for j in columns]
         damaged = any(is_number(cell) or MISSING.fullmatch(cell) for cell in cells)
@@ -112,7 +112,7 @@ def _is_numeric_header(row: Row, below: list[Row], columns: list[int]) -> bool:
 
 
 def _is_remark(row: Row) -> bool:
-    # A label can start like a remark, but then numbers fill its row.
+    # A row's label may look like a remark, but then the rest of the row is numbers.
     return bool(_REMARK.match(row.cells[0])) and (
         row.cells[0] == "#" or sum(map(is_number, row.cells)) < 2
     )
