@@ -41,7 +41,7 @@ _method_names: set[str] = set()
 
 @functools.cache
 def _source_hash() -> str:
-    """Of this folder, and of every module of the library that uses these decorators."""
+    """A hash of this folder, and of every module of the library that uses these decorators."""
     here = Path(__file__).parent
     package, digest = here.parents[__package__.count(".") - 1], hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
@@ -53,7 +53,7 @@ def _source_hash() -> str:
 
 @contextlib.contextmanager
 def _jit_enabled() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is left to apply to a reader's functions. `simd` has no Python form."""
+    """Override NUMBA_DISABLE_JIT for the library's own code, since `simd` has no Python form."""
     config = vars(numba.config)
     before, config["DISABLE_JIT"] = config["DISABLE_JIT"], 0
     try:
@@ -85,7 +85,7 @@ def _inner(function: Any, **options: Any) -> Any:
     The wrapper that lets Python call a function takes as long to compile as a short function does,
     so compiled callers get a version without one.
     """
-    for_python = functools.cache(lambda: _cached(function, **options))  # made if it is wanted
+    for_python = functools.cache(lambda: _cached(function, **options))  # built on first use
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
@@ -110,7 +110,7 @@ def _register_method(method: Any) -> None:
 
     @infer_getattr
     class OnlyOurs(make_overload_method_template(tuples, name, look_up, "never")):  # type: ignore[misc]
-        """Numba's `overload_method` would also hide a field of that name in a reader's tuple."""
+        """Resolves only our methods. `overload_method` would hide a reader's field of that name."""
 
         def _resolve(self, kind: Any, attribute: str) -> Any:
             is_ours = hasattr(getattr(kind.instance_class, attribute, None), "py_func")
@@ -131,7 +131,7 @@ def strict_math(function: Function) -> Function:
 
 
 def out_of_line(function: Function) -> Function:
-    """As `compiled`, but kept out of the loops that call it, which it would only swell."""
+    """As `compiled`, but not inlined, for code that would only bloat the calling loop."""
     return cast(Function, _inner(function, **_OPTIONS, _nrt=False))
 
 
@@ -175,7 +175,7 @@ def compiled_if_possible(function: Function) -> Function:
         moves = getattr(kinds[1], "advance", None) or kinds[1].propose
         if not (hasattr(kinds[0].fill_log_prior, "py_func") and hasattr(moves, "py_func")):
             return function
-        # One cache file a combination, so that workers compiling at once can't mix them up.
+        # One cache file per combination, so that workers compiling at once can't mix them up.
         return _cached(function, "".join(f"_{kind.__name__}" for kind in kinds), **_OPTIONS)
 
     @functools.wraps(function)
@@ -188,7 +188,7 @@ def compiled_if_possible(function: Function) -> Function:
 
 
 def typed_once(function: Function) -> Function:
-    """A `compiled_if_possible` function, for one run to call at every level.
+    """Wrap a `compiled_if_possible` function, for one run to call cheaply at every level.
 
     Numba works out the type of each argument at each call, which for named tuples takes as long as
     a few hundred steps. Here it does so once for each kind of density, proposal and target. So

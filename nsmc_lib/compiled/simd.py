@@ -1,7 +1,7 @@
 """`Vector`: eight floats that compiled code treats as one number, in the CPU's vector registers.
 
-LLVM vectorises only long, simple loops. With Vectors a whole formula stays in registers, and eight
-particles cost no more each than a thousand.
+LLVM vectorises only long, simple loops. With Vectors a whole formula stays in registers, and the
+cost per particle is as low for eight particles as for a thousand.
 """
 
 import operator
@@ -88,7 +88,6 @@ def _bitwise(emit: Callable[..., Any]) -> Any:
 
 
 def _by(places: int) -> Any:
-    """The same shift for every word."""
     return _WORDS([places] * WIDTH)
 
 
@@ -119,7 +118,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_intrinsic
 def load(_: Any, row: Any, start: Any) -> Any:
-    """row[start : start + WIDTH], which must lie within it. It may be any contiguous array."""
+    """row[start : start + WIDTH], with no bounds check. `row` may be any contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=8, typ=_FLOATS)
@@ -181,7 +180,7 @@ def look_up_pairs(_: Any, table: Any, row: Any, start: Any, mask: Any) -> Any:
 
 @_intrinsic
 def all_within(_: Any, x: Any, limits: Any) -> Any:
-    """Whether |x| < limits in every place."""
+    """Whether |x| < limits in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         sizes = _call(builder, f"llvm.fabs.v{WIDTH}f64", _FLOATS, values[0])
@@ -193,7 +192,7 @@ def all_within(_: Any, x: Any, limits: Any) -> Any:
 
 @compiled
 def full(value: float) -> Vector:
-    """`value` in every place."""
+    """`value` in every lane."""
     return _first(value, 0.0)
 
 

@@ -21,7 +21,7 @@ from nsmc_lib.compiled.simd import WIDTH, load, store
 Bits = Any  # 64 of them, as a signed integer
 _LAYERS = 1024
 _BITS_10_AND_11 = float(np.int64(0b11 << 10).view(np.float64))
-# Where the tails start: the values at which the layers just reach the top of each density.
+# Where the tails start, chosen so that the layers just reach the top of each density.
 _NORMAL_TAIL, _EXPONENTIAL_TAIL = 4.038849846109505, 9.256164544265545
 
 
@@ -105,7 +105,7 @@ def _next_bits(state: np.ndarray) -> Bits:
 
 @compiled
 def _fill_bits(out: np.ndarray, state: np.ndarray) -> None:
-    """64 random bits in the place of each float."""
+    """Overwrite each float with 64 random bits."""
     if out.size >= WIDTH:
         _fill_bits_in_vectors(out, state[4:])
     else:
@@ -139,7 +139,7 @@ def _bits_to_normals(out: np.ndarray, places: range, state: np.ndarray) -> None:
 
 @out_of_line
 def _bits_to_normals_in_vectors(out: np.ndarray, state: np.ndarray) -> None:
-    """The very same numbers. A Vector with a draw at the edge of its layer is redone one by one."""
+    """As `_bits_to_normals`. A Vector with a draw at a layer's edge is redone one by one."""
     for start in range(0, out.size, WIDTH):
         if start + WIDTH <= out.size:
             bits = load(out, start)
@@ -155,7 +155,6 @@ def _bits_to_normals_in_vectors(out: np.ndarray, state: np.ndarray) -> None:
 
 @compiled
 def _normal_candidate(bits: Bits) -> tuple[int, float]:
-    """A layer, and a point across it."""
     layer = bits & (_LAYERS - 1)
     return layer, (bits >> 10) * 2.0**-53 * _NORMAL_WIDTHS[layer]  # the shift keeps the sign
 
@@ -224,5 +223,4 @@ def _uniform(state: np.ndarray) -> float:
 
 @compiled
 def _height(heights: np.ndarray, layer: int, state: np.ndarray) -> float:
-    """A uniform height within the layer."""
     return heights[layer] + _uniform(state) * (heights[layer + 1] - heights[layer])
