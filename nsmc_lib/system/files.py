@@ -1,4 +1,4 @@
-"""Writing a file so that a reader, or a crash, finds the old one or the new one, whole."""
+"""Atomic writes: a reader, or a crash, finds either the old file or the new one, complete."""
 
 import errno
 import os
@@ -11,7 +11,7 @@ _PAUSES = [0.01 * 2**k for k in range(8)]  # seconds: 2.5 in all
 
 
 class FileHeldError(PermissionError):
-    """The old file could not be replaced, and is whole. A later try may succeed."""
+    """The old file could not be replaced, and is intact. A later try may succeed."""
 
 
 def write_atomically(path: Path, content: bytes | str, sync: bool = True) -> None:
@@ -38,7 +38,7 @@ def _sync(path: Path) -> None:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some mounts have none
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some mounts can't sync
             raise
 
 

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class interruptible(contextlib.AbstractContextManager, contextlib.ContextDecorator):
-    """Where these are nested, the outermost one's text is shown."""
+    """Replaces an interrupt's traceback with a message. If nested, the outermost one's shows."""
 
     def __init__(self, what_was_kept: str) -> None:
         self._text = what_was_kept

@@ -25,14 +25,15 @@ WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**27),
 }
-_WATCH_SECONDS = 0.5  # between a worker's looks at its parent
+_WATCH_SECONDS = 0.5  # how often a worker checks that its parent is alive
 
 
 def process_pool(
     width: int, idle_seconds: float | None = None, prepare: Callable[[], object] = object
 ) -> loky.ProcessPoolExecutor:
     """Each worker first calls `prepare`. Not loky's reusable pool, which a reader may be using."""
-    # As bytes, a worker reads all this before it imports the library, so none holds up the next.
+    # Send this as bytes, so that a worker reads it all before its slow imports, and blocks no
+    # other.
     start = cloudpickle.dumps(functools.partial(_start_worker, os.getpid(), prepare))
     return loky.ProcessPoolExecutor(
         width,
@@ -43,7 +44,7 @@ def process_pool(
 
 
 def possible_width(workers: int) -> int:
-    """One, with a warning, where Python allows no more."""
+    """`workers`, or 1 with a warning inside a daemon, which may not start processes."""
     if workers == 1 or not multiprocessing.current_process().daemon:
         return workers
     warnings.warn(
@@ -58,7 +59,7 @@ def possible_width(workers: int) -> int:
 
 def _start_worker(parent: int, prepare: Callable[[], object]) -> None:
     """A parent that is killed can't stop its workers, so each one watches for that."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches them too, but is the parent's
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
 
     def watch() -> None:
         with contextlib.suppress(psutil.NoSuchProcess):

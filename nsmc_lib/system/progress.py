@@ -11,7 +11,7 @@ from typing import Any, Self
 from tqdm import tqdm
 
 _INTERVAL = 0.3  # seconds before the first line, and between lines
-_SHORTEST_ESTIMATE = 10.0  # seconds. Less can't be told to within a factor of two.
+_SHORTEST_ESTIMATE = 10.0  # seconds. A shorter time can't be predicted within a factor of two.
 _IS_OPEN = contextvars.ContextVar("is_open", default=False)
 
 
@@ -21,7 +21,7 @@ def duration(seconds: float) -> str:
 
 
 class _Line(tqdm):
-    # tqdm's own lock is multiprocessing's, after which a reader's `set_start_method` would raise.
+    # tqdm's default lock is multiprocessing's, and would break a reader's `set_start_method`.
     _lock = threading.RLock()
 
 
@@ -33,7 +33,7 @@ def text_line(file: Any, **options: Any) -> tqdm:
 class Progress:
     """The line is removed at the end, so a saved notebook does not depend on its machine's speed.
 
-    With `enabled=None` it is shown after `delay` seconds, unless the output goes to a log. One
+    With `enabled=None` it is shown after `delay` seconds, unless the output goes to a log. A line
     that is opened inside another, as by one of an experiment's many runs, is never shown.
     """
 
@@ -57,7 +57,7 @@ class Progress:
         self._is_due = False
 
     def notice(self, text: str) -> None:
-        """A line that stays."""
+        """Print a permanent line."""
         if self._path:
             with contextlib.suppress(OSError), open(f"{self._path}.notices", "ab") as file:
                 file.write(f"{text}\n".encode())
@@ -77,7 +77,7 @@ class Progress:
 
 
 class _Elsewhere:
-    """Takes tqdm's line to a file, or to a notebook's display, which unlike stderr is erasable."""
+    """Sends tqdm's line to a file, or to a notebook's display, which can be erased."""
 
     def __init__(self, path: str | None) -> None:
         self._path, self._shown = path, ""

@@ -9,14 +9,14 @@ from threadpoolctl import ThreadpoolController
 
 
 class _OneThread:
-    """A context that may be nested, or be entered by several threads. The last to leave restores.
+    """A nestable, thread-safe context. The last thread to leave restores the limits.
 
-    Each entry also catches the libraries that have been imported since the one before.
+    Each entry also limits any library that was imported since the previous entry.
     """
 
     def __init__(self) -> None:
         self._lock, self._n_modules = threading.Lock(), 0
-        self._depths: Counter[int | None] = Counter()  # by thread, and under None for them all
+        self._depths: Counter[int | None] = Counter()  # by thread, with the total under None
         self._libraries: list[Any] = []
         self._before: dict[tuple[str, int | None], int] = {}
 
@@ -41,14 +41,14 @@ class _OneThread:
 
 
 def _scope(library: Any) -> int | None:
-    """This thread, if the library keeps a limit for each."""
+    """This thread's id if the library has a limit per thread, or None if it has one limit."""
     is_openmp = "openmp" in (library.user_api, getattr(library, "threading_layer", None))
     is_local = is_openmp or "MKL_Set_Num_Threads_Local" in getattr(library, "check_symbols", ())
     return threading.get_ident() if is_local else None
 
 
 def _limit(library: Any, n_threads: int) -> None:
-    """threadpoolctl 3.8 heeds only the first thread to limit OpenBLAS, until that is released."""
+    """Set the limit. Until released, threadpoolctl 3.8 obeys only one thread for OpenBLAS."""
     release = getattr(library, "clear_controlling_thread", lambda force: None)
     release(force=True)
     library.set_num_threads(n_threads)
