@@ -19,12 +19,14 @@ from nsmc_lib.samplers.limits import MAX_ZERO_TRIES, Headway, is_exhausted, zero
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.result import Forecast, Result, Schedule, ScheduleParts, normalise
 from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.sizes import Size
 from nsmc_lib.samplers.targets import Constraint
 
 ALPHA = math.exp(-1)  # the share that survives a level, as in the paper
-# Numbers of chains. USUAL applies when there is no budget.
-SCOUTS, FEWEST, USUAL, MOST = (10, 2), (50, 2), (500, 6), (1000, 5)
-REHEARSAL = 40, 1  # only when a checkpoint of format 1 is resumed
+# Numbers of chains, each base + slope * d. USUAL applies when there is no budget.
+SCOUTS, FEWEST = Size(base=10, slope=2), Size(base=50, slope=2)
+USUAL, MOST = Size(base=500, slope=6), Size(base=1000, slope=5)
+REHEARSAL = Size(base=40, slope=1)  # only when a checkpoint of format 1 is resumed
 SHRINKAGE = 0.85  # the chains shrink by at most this factor a level: costly levels need them most
 CHAIN_COST = 8  # a guess at the calls per chain per level, until it has been measured
 USUAL_LEVELS = 12  # a guess at the number of levels
@@ -167,8 +169,8 @@ class Pilot(Run):
         values = np.fmax(self._levels[-1].ends.log_likelihood, -1e300)
         return self.space.ndim / 2 * math.log1p(np.ptp(np.quantile(values, [0.25, 0.75]))) + 3
 
-    def _size(self, rule: tuple[int, int]) -> int:
-        return rule[0] + rule[1] * self.space.ndim
+    def _size(self, size: Size) -> int:
+        return size.at(self.space.ndim)
 
     def _affordable(self, chain_cost: float, fewest: int) -> int:
         if self.budget == math.inf:

@@ -1,7 +1,7 @@
 """Sizes each level of a run in advance, since stopping on the run's cost would bias Z."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,16 @@ LEAST_SHARE = 0.1
 USABLE = 1000  # the largest level's least size, so that even a flat L gives a posterior sample
 FEWEST = 20  # particles at any level
 PLANNED = 0.95  # the share of the budget to plan for, since levels may cost more than in the pilot
+
+
+class Size(NamedTuple):
+    """A number that grows with d, the number of parameters."""
+
+    base: float
+    slope: float
+
+    def at(self, d: int) -> Any:
+        return self.base + self.slope * d
 
 
 def wishes(budget: Any, target_error: Any, n_particles: Any) -> tuple[float, float]:

@@ -154,7 +154,8 @@ class Findings:
         Without the prior's constant, the proposal is the prior itself.
         """
         space, settings = self.coordinates.space, request.settings
-        prior_share = settings.fitting.first_prior_shares[request.has_start]
+        after_pilot, after_start = settings.fitting.first_prior_shares
+        prior_share = after_start if request.has_start else after_pilot
         prior_share = 1.0 if log_constant is None else prior_share
         least = self.survey.least_log_prior(space, seen)
         proposal = ImportanceProposal(space, mixture, prior_share, log_constant or 0.0, least)

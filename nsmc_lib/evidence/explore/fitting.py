@@ -95,7 +95,8 @@ class Fitter:
             return 0.0
         walking, local_fitting, drawing = walks.shares
         log_cap = self.log_evidence + log_reach + walks.log_weight_sought
-        n_steps = int(min(walks.steps[0].at(old.space.ndim), walks.steps[1] * math.sqrt(n)))
+        most_steps = walks.steps.most.at(old.space.ndim)
+        n_steps = int(min(most_steps, walks.steps.times_root_of_calls * math.sqrt(n)))
         n_walks = int(walking * n) // n_steps + 1
         starts, period = self._walk_starts(n_walks, log_cap, rng), walks.reflection_period
         walkers = tails.walk(old, starts, log_cap, n_steps, period, self.prior, rng)

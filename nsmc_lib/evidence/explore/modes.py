@@ -134,7 +134,8 @@ class ModeSearch:
             return
         self._end += n
         z, owners = rng.standard_normal((n, d)), rng.integers(len(peaks), size=n)
-        z *= rng.uniform(*self._settings.probe_radii, (n, 1)) / np.linalg.norm(z, axis=1)[:, None]
+        radii = self._settings.probe_radii
+        z *= rng.uniform(radii.least, radii.most, (n, 1)) / np.linalg.norm(z, axis=1)[:, None]
         x = np.array(
             [peaks[k].mean + peaks[k].root @ row for k, row in zip(owners, z, strict=True)]
         )

@@ -134,9 +134,9 @@ class PilotRun(Run):
             return len(self.moves) > multiple * self._n_levels + more
 
         if is_beyond(*self._pilots.endless):
-            return self._pilots.endless[-1] * self._fewest
+            return self._pilots.endless.times_fewest * self._fewest
         if self._is_scouting or is_beyond(*self._pilots.late):
-            return min(self._most, self._pilots.late[-1] * self._fewest)
+            return min(self._most, self._pilots.late.times_fewest * self._fewest)
         return self._most
 
     def _resize(self) -> None:
@@ -146,7 +146,7 @@ class PilotRun(Run):
         calls_a_level = left / self._levels_to_pay_for()
         step_cost = max(level.evaluations_a_step, _LEAST_STEP_COST)
         steps = level.move.n_steps * (self._pilots.scouting_steps if self._is_scouting else 1)
-        chain_cost = step_cost * (max(steps, moves.steps[0]) + moves.tuning_steps)
+        chain_cost = step_cost * (max(steps, moves.steps.fewest) + moves.tuning_steps)
         self.n = int(np.clip(calls_a_level / chain_cost, self._fewest, self._most_chains()))
         self._kernel.step_limit = calls_a_level / (self.n * step_cost)
         if self._is_scouting:

@@ -27,7 +27,7 @@ def plan(found: Findings, request: Request) -> Design:
     calls, planning = request.calls, request.settings.planning
     wanted = rounds.draws_wanted(found.fitter, request)
     if not found.pilots:  # each run keeps one chain, for the prior's tail where draws are dropped
-        n_runs = planning.runs[0]
+        n_runs = planning.runs.fewest
         checks.affordable(n_draws := min(calls.left - n_runs, wanted))
         sizes = Sizes(n_runs, 1, max(n_draws, 2))
         return design_of(found, request, sizes, calls.count + n_runs + n_draws)
@@ -102,8 +102,8 @@ def _chains_for_target(
 def _measured_variance(found: Findings, request: Request, affordable: float) -> float:
     """Var(log Z) times the number of chains, from trial runs if they are affordable."""
     planning, guess = request.settings.planning, found.best_pilot.chain_variance
-    n_runs, share = planning.trial_runs
-    n_chains = int(np.clip(guess / planning.run_variance, *planning.chains[1:]))
+    (n_runs, share), chains = planning.trial_runs, planning.chains
+    n_chains = int(np.clip(guess / planning.run_variance, chains.usual, chains.most))
     if n_runs * n_chains >= share * affordable:
         return guess
     request.calls.stage = "Trial runs"

@@ -47,7 +47,7 @@ def draws_wanted(fitter: Fitter, request: Request) -> float:
 
 def _has_settled(gains: list[float], request: Request) -> bool:
     walks, target, last_two = request.settings.walks, request.target_error, gains[-2:]
-    small = walks.small_gain[1] * target if target else walks.small_gain[0]
+    small = walks.small_gain.of_target_error * target if target else walks.small_gain.share
     negligible, modest = walks.early_end
     is_twice_small = len(last_two) == 2 and max(last_two) < small
     is_negligible = last_two[-1] < negligible * small and max(last_two) < modest * small

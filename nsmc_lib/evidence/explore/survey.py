@@ -50,7 +50,8 @@ def survey(
     space: SamplingSpace, rng: np.random.Generator, n: int, allowance: float, floors: Floors
 ) -> Survey:
     """Makes n draws, and on a floor keeps doubling them, up to `allowance` calls."""
-    draws, hits_wanted = space.draw(rng, n), max(floors.hits[0], floors.hits[1].at(space.ndim))
+    draws = space.draw(rng, n)
+    hits_wanted = max(floors.hits.fewest, floors.hits.by_dimension.at(space.ndim))
     while True:
         values = draws.log_likelihood
         floor = np.sort(values)[values.size // 2]

@@ -43,10 +43,10 @@ class TunedKernel:
         self._settings, self.step_limit = settings, math.inf
         self.survivors: Particles  # a sample, from the latest level
         self.levels: list[Level] = []
-        self._scale = settings.scales[0]
+        self._scale, _, _ = settings.scales
 
     def fit(self, run: Run, particles: Particles, weights: np.ndarray, target: Target) -> Move:
-        settings = self._settings
+        settings, probes = self._settings, self._settings.probes
         first_scale, factor, largest_scale = settings.scales
         if self.levels:
             self._refit_previous(run, particles)
@@ -55,7 +55,7 @@ class TunedKernel:
         is_shapeless = np.unique(self.survivors.x[0]).size < FEWEST_FOR_A_SHAPE
         mixture = fit_mixture(run, particles, np.ones(particles.n) if is_shapeless else weights)
         walk = mixture.walk(1.0)
-        n_probes = int(np.clip(settings.probes[0] * run.n, *settings.probes[1:]))
+        n_probes = int(np.clip(probes.share * run.n, probes.fewest, probes.most))
         starts = particles.take(resample(weights, n_probes, "stratified", run.stream))
 
         def scaled(scale: float) -> Proposal:
@@ -78,7 +78,7 @@ class TunedKernel:
         if (draw := attempt(mixture)).jump > settings.draw_worth * trials[self._scale].jump:
             chosen.insert(0, (mixture, draw))
         jump, _, evaluations = np.mean([trial for _, trial in chosen], axis=0)
-        fewest, most = settings.steps[0], settings.steps[1].at(run.space.ndim)
+        fewest, most = settings.steps.fewest, settings.steps.most.at(run.space.ndim)
         n_steps = int(np.clip(np.ceil(settings.total_jump / (jump + 1e-9)), fewest, most))
         move = Move(tuple(proposal for proposal, _ in chosen), n_steps)
         self._scale = first_scale if is_shapeless else self._scale

@@ -16,10 +16,11 @@ from nsmc_lib.samplers.kernels.tuned_steps import DrawThenWalk
 from nsmc_lib.samplers.metropolis import Move
 from nsmc_lib.samplers.resampling import resample
 from nsmc_lib.samplers.run import Run
+from nsmc_lib.samplers.sizes import Size
 from nsmc_lib.samplers.targets import UNCONSTRAINED, Target
 
 DRAW, ABOUT_PRIOR, ABOUT_FIT, DIFFERENCES = KINDS = range(4)
-TRIAL_CHAINS = 100, 2  # chains that tune a move, when a sampler asks for one
+TRIAL_CHAINS = Size(base=100, slope=2)  # chains that tune a move, when a sampler asks for one
 
 ACCEPTED = 0.3  # the target acceptance rate
 MOST_TRIES = 8  # the most times to shrink a scale, while hardly any step is accepted
@@ -70,7 +71,7 @@ class SelfTuning:
         # Each half needs its own tuner, since a tuner remembers its chains.
         part = None if run.checkpoint_format == 1 else run.part_fitted
         tuner = run.tuners[part] = run.tuners.get(part) or Tuner(run)
-        n = TRIAL_CHAINS[0] + TRIAL_CHAINS[1] * run.space.ndim
+        n = TRIAL_CHAINS.at(run.space.ndim)
         if np.isnan(particles.log_likelihood[0]):  # a fixed run, whose particles must not be used
             particles, weights = tuner.own_particles(target, 2 * n)
         if part != "schedule":  # the schedule's move is only stored: this run never makes it
