@@ -18,7 +18,9 @@ Which decorator to use:
 import contextlib
 import functools
 import hashlib
+import multiprocessing
 import re
+import sys
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -76,7 +78,20 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
         except RuntimeError:  # there is nowhere to write a cache
             dispatcher = numba.njit(copy, **options)
     dispatcher.compile = _jit_enabled()(dispatcher.compile)  # which compiles its helpers too
+    build = dispatcher._compiler.compile  # called only if the cache lacks the function
+
+    def announced(*arguments: Any) -> Any:
+        _say_compiling()
+        return build(*arguments)
+
+    dispatcher._compiler.compile = announced
     return dispatcher
+
+
+@functools.cache
+def _say_compiling() -> None:
+    if sys.stderr and sys.stderr.isatty() and not multiprocessing.parent_process():
+        print("Compiling the samplers, which later runs need not do.", file=sys.stderr)
 
 
 def _inner(function: Any, **options: Any) -> Any:

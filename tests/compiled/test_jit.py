@@ -108,3 +108,14 @@ def test_normalise_equals_scipy(others, finite):
 def test_normalise_with_no_weight_at_all(n):
     weights, log_total = normalise(np.full(n, -np.inf))
     assert (weights.tolist(), log_total) == ([0.0] * n, -np.inf)
+
+
+def test_a_terminal_is_told_of_compiling_but_not_of_a_cached_function(tmp_path):
+    code = (
+        "import sys, numpy as np; from nsmc_lib.samplers.targets import _fill_admitted as f;"
+        "sys.stderr = sys.stdout; sys.stderr.isatty = lambda: True;"
+        "f(0.0, 0.0, np.zeros(1), np.zeros(1), np.zeros(1, bool))"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    said = [subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in "12"]
+    assert [b"Compiling" in each for each in said] == [True, False]
