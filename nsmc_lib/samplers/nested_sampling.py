@@ -16,6 +16,7 @@ from nsmc_lib.model import Density, Model
 from nsmc_lib.samplers.diagnostics import Diagnostics
 from nsmc_lib.samplers.insertions import Insertions
 from nsmc_lib.samplers.kernels.random_walk import GaussianStep, RandomWalk
+from nsmc_lib.samplers.kernels.self_tuning import MEMORY, SelfTuning
 from nsmc_lib.samplers.limits import Headway, no_calls
 from nsmc_lib.samplers.metropolis import CustomStep, InTurn, advance
 from nsmc_lib.samplers.result import Result, normalise
@@ -173,8 +174,10 @@ def descend(run: Run, kernel: Kernel, epsilon: float, max_evaluations: int | Non
         stretches.append(Particles(*(part[..., :n_dead] for part in dead)))
         pairs.append(born[:n_dead])
         rate, level = accepted / (n_dead * move.n_steps), dead.log_likelihood[n_dead - 1]
-        if isinstance(step := move.proposals[0], GaussianStep):  # as in `adaptation`
-            memory = math.exp(-accepted / n_dead * step.scale**2 / 2)  # for a random walk
+        if isinstance(step, GaussianStep) or isinstance(kernel, SelfTuning):  # as in `adaptation`
+            memory = MEMORY  # the most that self-tuned steps are meant to leave
+            if isinstance(step, GaussianStep):
+                memory = math.exp(-accepted / n_dead * step.scale**2 / 2)
             leverage = run.space.ndim / n  # near 1, the fit has thin directions that never mix
             run.fitting_biases[len(stretches) - 1] = n_dead / n * leverage * max(memory, leverage)
         records.append((move.n_steps, rate, level))

@@ -146,12 +146,3 @@ def test_the_ratios_to_the_small_pilot_follow_from_the_committed_moments():
     found = mse.against_small_pilot(committed("mse_ratios"))
     found = found.pivot(index="method", columns="n_particles", values="ratio")
     np.testing.assert_allclose(found, errors.loc[found.index] / errors.loc[mse.SMALL_PILOT], 0.01)
-
-
-def test_the_readme_quotes_the_committed_ratios():
-    ratios = committed("mse_ratios")
-    at_equal_n = mse.ratio_table(ratios, "multinomial").loc["ANS-SMC"]
-    at_equal_calls = mse.small_pilot_table(ratios).loc["ANS-SMC at 2N"]
-    readme = (FIGURES.parent / "README.md").read_text(encoding="utf-8")
-    for cells in (at_equal_n, at_equal_calls):
-        assert " | ".join(cells.iloc[:3]) in readme

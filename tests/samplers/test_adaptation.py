@@ -105,6 +105,15 @@ def test_halves_remove_the_bias_of_the_self_tuning_kernel():
     assert not any("stuck" in str(run) for run in halved)
 
 
+@pytest.mark.slow
+def test_ns_warns_of_the_bias_of_the_self_tuning_kernel():
+    options = {"seed": 1, "kernel": nsmc.SelfTuning(), "epsilon": 0.3}
+    (hard, truth), easy = normal_model(30, 0.3), normal_model(4, 0.3)[0]
+    run = nsmc.nested_sampling(hard, 60, **options)
+    assert run.log_evidence - truth > 3 * run.log_evidence_error and is_warned(run)
+    assert not is_warned(nsmc.nested_sampling(easy, 60, **options))
+
+
 def test_an_independence_proposal_of_ones_own_is_warned_of_and_the_halves_are_not():
     def fit(x, weights):
         return {"mean": weights @ x, "root": covariance(x, weights)["root"] / 0.6}
