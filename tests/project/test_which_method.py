@@ -2,6 +2,7 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import one_call_models as models
 import pytest
@@ -65,3 +66,12 @@ def test_a_block_is_right_on_another_problem(place):
     names, log_truth = OTHER_PROBLEMS[place]()
     exec(f"{imports}\n{call}", names)
     assert_right(names, log_truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_blocks_second_choice_is_right_too(place, monkeypatch):
+    monkeypatch.setattr(
+        nsmc, "estimate_evidence", lambda *_, **__: SimpleNamespace(status="failed")
+    )
+    test_a_block_is_right_on_another_problem(place)
