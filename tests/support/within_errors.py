@@ -6,6 +6,7 @@ with the tag `within-errors` is compared by these rules, and not digit by digit:
 - The words must be the same. Only a result with an error of over 0.05 may change its status or
   its warnings. If it fails, it has no error, and so what follows it can't be compared.
 - A number with an error must agree within 4.5 of the two errors, which may differ tenfold.
+  (0 ± 0 is the baseline of a Bayes factor, which may pass between models that are level.)
   So must any other decimal on its line, such as the exact answer.
 - In a posterior summary, the mean has its error, and the rest must agree to half an SD.
 - Any other decimal is a rough one, such as the best sample, and must agree roughly.
@@ -76,7 +77,8 @@ def _numbers_agree(old, new, is_summary):
     for (a, a_error), (b, b_error) in zip(_PAIR.findall(old), _PAIR.findall(new), strict=True):
         low, high = sorted([float(a_error), float(b_error)])
         allowed.append(ERRORS * math.hypot(low, high))
-        if not (_within(a, b, allowed[-1]) and high <= 10 * low):
+        is_baseline = low == 0 and 0 in (float(a), float(b))
+        if not (_within(a, b, allowed[-1]) and (high <= 10 * low or is_baseline)):
             return False
     olds, news = (re.findall(_DECIMAL, _COUNT.sub("", _PAIR.sub("", line))) for line in (old, new))
     return len(olds) == len(news) and all(
