@@ -17,6 +17,7 @@ Which decorator to use:
 
 import contextlib
 import functools
+import gc
 import hashlib
 import multiprocessing
 import re
@@ -31,12 +32,16 @@ import numpy as np
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
+from nsmc_lib.compiled.linking import HelperCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 # Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
 # function may not allocate, and pays for no reference counts.
-INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "_nrt": False}
+_INNER = _OPTIONS | {"forceinline": True, "_nrt": False}
+_HELPER: Any = dict(pipeline_class=HelperCompiler, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+HELPER_OPTIONS: Any = _INNER | _HELPER
 _DECORATED = re.compile(rb"@(compiled|jitable|out_of_line|overridable|strict_math|vectorised)")
 _method_names: set[str] = set()
 
@@ -80,11 +85,17 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
     dispatcher.compile = _jit_enabled()(dispatcher.compile)  # which compiles its helpers too
     build = dispatcher._compiler.compile  # called only if the cache lacks the function
 
-    def announced(*arguments: Any) -> Any:
+    def announced_build(*arguments: Any) -> Any:
         _say_compiling()
-        return build(*arguments)
+        was_collecting = gc.isenabled()
+        gc.disable()  # Numba makes so many objects that collecting takes a tenth of its time
+        try:
+            return build(*arguments)
+        finally:
+            if was_collecting:
+                gc.enable()
 
-    dispatcher._compiler.compile = announced
+    dispatcher._compiler.compile = announced_build
     return dispatcher
 
 
@@ -108,7 +119,8 @@ def _inner(function: Any, **options: Any) -> Any:
 
     vars(call)["py_func"] = function  # Numba's name for it
     if "." not in function.__qualname__:  # compiled code finds a method by `_register_method`
-        bare = _cached(function, "_bare", no_cpython_wrapper=True, **options)
+        with _jit_enabled():
+            bare = numba.njit(function, **options, **_HELPER)
         vars(call).update(bare=bare, _numba_type_=numba.typeof(bare))
     return call
 
@@ -121,7 +133,7 @@ def _register_method(method: Any) -> None:
     def look_up(self: Any, *args: Any) -> Any:
         return getattr(self.instance_class, name).py_func
 
-    overload(look_up, strict=False, jit_options=cast(Any, INNER_OPTIONS))(look_up)
+    overload(look_up, strict=False, jit_options=HELPER_OPTIONS)(look_up)
 
     @infer_getattr
     class OnlyOurs(make_overload_method_template(tuples, name, look_up, "never")):  # type: ignore[misc]
@@ -137,7 +149,7 @@ def compiled(function: Function) -> Function:
     if "." in function.__qualname__ and function.__name__ not in _method_names:
         _method_names.add(function.__name__)
         _register_method(function)
-    return cast(Function, _inner(function, **INNER_OPTIONS))
+    return cast(Function, _inner(function, **_INNER))
 
 
 def strict_math(function: Function) -> Function:
@@ -157,12 +169,12 @@ def vectorised(function: Function) -> Function:
 
 def jitable_allocating(function: Function) -> Function:
     """Plain Python, unless it is called from compiled code. It may allocate."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS, **_HELPER)(function))
 
 
 def jitable(function: Function) -> Function:
     """As `jitable_allocating`, for a function that allocates nothing."""
-    return cast(Function, register_jitable(**INNER_OPTIONS)(function))
+    return cast(Function, register_jitable(**HELPER_OPTIONS)(function))
 
 
 def overridable(function: Function) -> Function:
@@ -173,7 +185,7 @@ def overridable(function: Function) -> Function:
     def call(first: Any, *args: Any) -> Any:
         return getattr(type(first), name, function)(first, *args)
 
-    @overload(call, strict=False, jit_options=cast(Any, INNER_OPTIONS))
+    @overload(call, strict=False, jit_options=HELPER_OPTIONS)
     @functools.wraps(function)
     def choose(first: Any, *args: Any) -> Any:
         own = getattr(first.instance_class, name, None)

@@ -6,14 +6,14 @@ cost per particle is as low for eight particles as for a thousand.
 
 import operator
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from nsmc_lib.compiled.jit import INNER_OPTIONS, compiled, exp_of_remainder
+from nsmc_lib.compiled.jit import HELPER_OPTIONS, compiled, exp_of_remainder
 
 WIDTH = 8
 Vector = Any  # it exists only inside compiled code
@@ -67,7 +67,7 @@ def _define_operator(symbol: Any, instruction: str) -> None:
         lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
     )
 
-    @overload(symbol, jit_options=cast(Any, INNER_OPTIONS))
+    @overload(symbol, jit_options=HELPER_OPTIONS)
     def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         return (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None
 

@@ -51,9 +51,8 @@ class Shells:
         log_masses, log_evidences, log_shares, points, parts, families, survivors = columns
         generations = list(map(Generation, range(len(parts)), families, survivors))
         log_likelihoods = np.concatenate(parts)
-        weights = normalise(np.repeat(log_shares, [part.size for part in parts]) + log_likelihoods)[
-            0
-        ]
+        log_weights = np.repeat(log_shares, [part.size for part in parts]) + log_likelihoods
+        weights, _ = normalise(log_weights)
         if is_adaptive:
             sizes = np.bincount(families[log_evidences.index(max(log_evidences))])
             run.pilot_families = float(sizes.sum() ** 2 / (sizes @ sizes))

@@ -70,7 +70,8 @@ def _best_cut(centred: np.ndarray, fewest: int) -> np.ndarray:
     ordered, sizes = np.sort(rows, axis=1), np.arange(fewest, n - fewest + 1)
 
     def losses(side: np.ndarray) -> np.ndarray:
-        means, squares = (part.cumsum(axis=1)[:, sizes - 1] / sizes for part in (side, side**2))
+        side = side[:, :-fewest]
+        means, squares = (part.cumsum(axis=1)[:, fewest - 1 :] / sizes for part in (side, side**2))
         return sizes * np.log(np.maximum(squares - means**2, 1e-10) / sizes**2)
 
     total = losses(ordered) + losses(ordered[:, ::-1])[:, ::-1]

@@ -63,7 +63,8 @@ class Mixture:
 
     def fill(self, y: np.ndarray, rng: Stream) -> None:
         """Overwrite each column of y with a draw."""
-        _draw(self.shares, self.means, self.roots, self.degrees, y, rng)
+        rng.fill_normal(noise := np.empty(y.size))  # flat, so that one compiled version serves all
+        _draw(self.shares, self.means, self.roots, self.degrees, noise, y, rng)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self._explain(batch)[0] for batch in _batches(x)])
@@ -91,12 +92,11 @@ def _draw(
     means: np.ndarray,
     roots: np.ndarray,
     degrees: int,
+    noise: np.ndarray,
     y: np.ndarray,
     rng: Stream,
 ) -> None:
     ndim, n = y.shape
-    noise = np.empty((n, ndim))
-    rng.fill_normal(noise)
     for i in range(n):
         k, u = 0, rng.uniform()
         while k + 1 < shares.size and u >= shares[k]:
@@ -108,7 +108,7 @@ def _draw(
         for j in range(ndim):
             offset = 0.0
             for m in range(j + 1):
-                offset += roots[k, j, m] * noise[i, m]
+                offset += roots[k, j, m] * noise[i * ndim + m]
             y[j, i] = means[k, j] + stretch * offset
 
 
@@ -117,8 +117,9 @@ def _explain(
     shares: np.ndarray, means: np.ndarray, roots: np.ndarray, degrees: int, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ndim, n = x.shape
-    z, top = np.empty((ndim, n)), np.empty(n)
-    top[:] = -1e300
+    z, top, total = np.empty((ndim, n)), np.empty(n), np.empty(n)
+    for i in range(n):
+        top[i], total[i] = -1e300, 0.0
     distances, terms = np.zeros((shares.size, n)), np.empty((shares.size, n))
     log_constant = math.lgamma((degrees + ndim) / 2) - math.lgamma(degrees / 2)
     log_constant -= ndim / 2 * math.log(degrees * math.pi)
@@ -137,8 +138,6 @@ def _explain(
         for i in range(n):
             terms[k, i] = log_height - (degrees + ndim) / 2 * np.log(1 + distances[k, i] / degrees)
             top[i] = max(top[i], terms[k, i])
-    total = np.empty(n)
-    total[:] = 0.0
     for k in range(shares.size):
         for i in range(n):
             terms[k, i] = exp(terms[k, i] - top[i])

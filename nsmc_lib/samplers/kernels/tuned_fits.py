@@ -81,8 +81,9 @@ def _drift(first: Particles, second: Particles) -> float:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values)
-    return ordered.searchsorted(values) + ordered.searchsorted(values, "right")
+    ordered, ranks = values[order := values.argsort()], np.empty(values.size, int)
+    ranks[order] = ordered.searchsorted(ordered) + ordered.searchsorted(ordered, "right")
+    return ranks
 
 
 def rank_correlation(before: np.ndarray, after: np.ndarray) -> float:

@@ -47,7 +47,7 @@ class CrankNicolson:
 
     def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
         old = self.whitened(x - self.mean[:, None])
-        rng.fill_normal(new := work.candidates.x)
+        rng.fill_normal((new := work.candidates.x).ravel())
         new[:] = self.scale * new + (1 - self.scale**2) ** 0.5 * old
         work.log_ratio[:] = (np.einsum("ji,ji->i", new, new) - np.einsum("ji,ji->i", old, old)) / 2
         new[:] = self.root[:, None] * new if self.root.ndim == 1 else self.root @ new
@@ -131,7 +131,7 @@ class FlatToppedDraw:
     def propose(self, x: np.ndarray, work: Workspace, target: Target, rng: Stream) -> None:
         mixture, y, (d, n) = self.mixture, work.candidates.x, x.shape
         mixture.fill(y, rng)
-        rng.fill_normal(z := np.empty((d, n)))
+        rng.fill_normal((z := np.empty((d, n))).ravel())
         rng.fill_uniform(uniforms := np.empty(2 * n))
         lengths = special.gammaincinv(d / self.power, uniforms[:n]) ** (1 / self.power)
         z *= self.radius * lengths / np.linalg.norm(z, axis=0)
