@@ -37,9 +37,10 @@ test: .venv/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
-	$(RUN) pytest -n 2 -m "not slow" --nbval tests notebooks $(ARGS)
+	$(RUN) pytest -n 2 -m "not slow" --nbval --share-kernel tests notebooks $(ARGS)
 
-# Numba makes other code for a generic processor, which rounds as a reader's machine might.
+# The last line gives each notebook a new kernel, and compiles for a generic processor, which rounds
+# as a reader's machine might.
 test-all: test
 	$(RUN) pytest -n 2 -m slow tests $(ARGS)
 	NUMBA_CPU_NAME=generic $(RUN) pytest -n 2 --nbval notebooks tests/paper/test_figures_are_current.py $(ARGS)

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import gc
 import itertools
 import os
 import re
@@ -11,11 +12,13 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import nbval.plugin
 import pytest
 from hypothesis import HealthCheck, settings
 from nbformat.v4 import new_code_cell
 from nbval.plugin import IPyNbCell, IPyNbFile
 
+from tests.support.shared_kernel import SharedKernel
 from tests.support.within_errors import difference
 
 settings.register_profile(
@@ -37,7 +40,16 @@ with _contextlib.redirect_stdout(_io.StringIO()) as _said:
 assert _said.getvalue().splitlines()[-1].startswith("✓"), _said.getvalue()"""
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share-kernel", action="store_true", help="between a worker's notebooks")
+
+
 def pytest_configure(config):
+    gc.set_threshold(20_000)  # at the default of 700, collecting slows imports and test collection
+    if config.option.share_kernel:
+        nbval.plugin.RunningKernel = kernel = SharedKernel()
+        IPyNbFile.teardown = lambda self: None  # it would stop the kernel
+        config.add_cleanup(kernel.stop)
     for name in [name for name in os.environ if name.startswith("NSMC_")]:
         del os.environ[name]
     os.environ.pop("MPLBACKEND", None)  # Only the kernel's own backend displays figures.

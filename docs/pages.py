@@ -22,7 +22,8 @@ FIRST_TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)  # of the README: where 
 HANDOUT_HEADING = re.compile(r"^## Copies without solutions$", re.MULTILINE)
 MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
 MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
-FOLDED_TAGS = {"parameters", "check"}
+FOLDED_TAGS = {"parameters", "check", "hide-input"}
+TO_A_RUNNER = re.compile(r"^(Saved .* in results/.*|No answer yet: .*)\n", re.MULTILINE)
 FOLDED_CALL = re.compile(r"^[^#\n]*\b(Study|verdict)\(", re.MULTILINE)
 
 
@@ -38,9 +39,25 @@ def is_folded(cell: dict) -> bool:
 def fold_code(app: Sphinx, name: str, source: list[str]) -> None:
     if Path(app.env.doc2path(name)).suffix == ".ipynb":
         notebook = json.loads(source[0])
+        notebook["cells"] = tidy_cells(notebook["cells"])
         for cell in filter(is_folded, notebook["cells"]):
             cell["metadata"]["tags"] = sorted({*cell["metadata"].get("tags", []), "hide-input"})
         source[0] = json.dumps(notebook)
+
+
+def tidy_cells(cells: list[dict]) -> list[dict]:
+    """Drop messages that speak to someone who runs the notebook, and fold silent cells together."""
+    tidy: list[dict] = []
+    for cell in cells:
+        for output in cell.get("outputs", []):
+            if "text" in output:
+                output["text"] = TO_A_RUNNER.sub("", "".join(output["text"]))
+        if "outputs" in cell:
+            cell["outputs"] = [output for output in cell["outputs"] if output.get("text") != ""]
+        if tidy and is_folded(cell) and is_folded(tidy[-1]) and not tidy[-1]["outputs"]:
+            cell["source"] = "".join([*tidy.pop()["source"], "\n\n\n", *cell["source"]])
+        tidy.append(cell)
+    return tidy
 
 
 def rename_sections(app: Sphinx, name: str, source: list[str]) -> None:

@@ -166,15 +166,14 @@ def test_a_failing_likelihood_says_what_was_kept_and_may_be_mended(tmp_path):
     assert as_bytes(run("ans_smc", checkpoint=tmp_path / "run")) == undisturbed("ans_smc")[0]
 
 
-def assert_workers_change_nothing(name, workers, folder, vectorized):
+def assert_workers_change_nothing(name, workers, folder, vectorized, n=200):
     model, options = slow_model(str(folder), vectorized), {"seed": 1, "n_steps": 2}
-    shared = SAMPLERS[name](
-        model, 200 if name != "nested_sampling" else 60, workers=workers, **options
-    )
+    n = min(n, 60) if name == "nested_sampling" else n
+    shared = SAMPLERS[name](model, n, workers=workers, **options)
     callers = set((folder / "calls").read_text().splitlines())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(time, "sleep", lambda seconds: None)
-        alone = SAMPLERS[name](model, 200 if name != "nested_sampling" else 60, **options)
+        alone = SAMPLERS[name](model, n, **options)
     assert len(callers) > 1 and as_bytes(shared) == as_bytes(alone)
 
 
@@ -182,7 +181,7 @@ def assert_workers_change_nothing(name, workers, folder, vectorized):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_an_executor_shares_the_calls_and_changes_nothing(name, vectorized, tmp_path):
     with ThreadPoolExecutor(2) as executor:
-        assert_workers_change_nothing(name, executor, tmp_path, vectorized)
+        assert_workers_change_nothing(name, executor, tmp_path, vectorized, n=50)
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ import psutil
 import pytest
 from distributed import Client, KilledWorker
 from hard_models import NORMAL
+from places import shell_blocks
 from scipy import stats
 from slow_models import assert_shared_and_unchanged, needs_visible_blas
 
@@ -277,11 +278,13 @@ if __name__ == "__main__":
 @pytest.mark.skipif(sys.platform != "linux", reason="The dev extra installs MPI only on Linux")
 @pytest.mark.slow
 def test_two_mpi_workers_keep_the_model_and_change_nothing(tmp_path):
-    (script := tmp_path / "script.py").write_text(UNDER_MPI)
-    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-n", "3"]
-    command = [*mpiexec, sys.executable, "-m", "mpi4py.futures", script]
+    (tmp_path / "script.py").write_text(UNDER_MPI)
+    (copied,) = shell_blocks("docs/checkpoints.md")
+    command = copied.replace("-n 33", "-launcher fork -n 3").split()
     environment = os.environ | {"UCX_TLS": "self,sm,tcp"}  # UCX aborts on some network cards
-    said = subprocess.run(command, capture_output=True, text=True, timeout=180, env=environment)
+    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
+    options = {"capture_output": True, "text": True, "timeout": 180, "cwd": tmp_path}
+    said = subprocess.run(command, env=environment, **options)
     assert said.returncode == 0, said.stderr
     n_parcels, n_tasks, is_same = said.stdout.split()
     assert 2 <= int(n_parcels) < int(n_tasks) / 10 and is_same == "True"

@@ -66,14 +66,9 @@ def terms(proposal, prior=None):
 CASES = [("misses a mode", None), ("is poor", None), ("misses a mode", UNNORMALISED)]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("proposal", "prior"), CASES)
-def test_the_two_terms_sum_to_z(proposal, prior):
+def test_the_two_terms_sum_to_z_and_capped_importance_sampling_alone_is_biased(proposal, prior):
     assert_mean(terms(proposal, prior).sum(axis=1), 1.0, max_se=0.02)
-
-
-@pytest.mark.parametrize(("proposal", "prior"), CASES)
-def test_capped_importance_sampling_alone_is_biased(proposal, prior):
     with pytest.raises(Rejected):
         assert_mean(terms(proposal, prior)[:, 0], 1.0)
 

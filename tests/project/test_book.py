@@ -1,17 +1,21 @@
-"""The book's links, downloads and pictures. They build it, unless BUILT_BOOK names its folder."""
+"""The book's links, downloads and pictures. The slow tests build it, unless BUILT_BOOK names it."""
 
 import re
 import runpy
 import zipfile
 from collections import Counter
 from difflib import SequenceMatcher
+from fnmatch import fnmatch
+from importlib import import_module
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 from urllib.parse import unquote, urlsplit
 
 import nbformat
 import pytest
 from bs4 import BeautifulSoup, SoupStrainer
+from nbformat.v4 import new_code_cell, new_output
 from places import ROOT
 
 from docs.anchors import SECTION_LINK, section_names
@@ -19,7 +23,9 @@ from nsmc_lib.lesson import show_sliders
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 ARCHIVE = runpy.run_path(str(ROOT / "docs/archive.py"))
-pieces = runpy.run_path(str(ROOT / "docs/equations.py"))["pieces"]
+CONF = runpy.run_path(str(ROOT / "docs/conf.py"))  # it puts docs/ on the path
+PAGES = {path for pattern in CONF["include_patterns"] for path in ROOT.glob(pattern)}
+pages, pieces = import_module("pages"), import_module("equations").pieces
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +60,8 @@ def test_every_link_and_picture_leads_to_a_file_and_an_anchor_in_the_book(site, 
             assert path.is_file() and path.is_relative_to(site), f"{page.name} links to {path}"
             assert not anchor or anchor in ids[path], f"{page.name} links to {path.name}#{anchor}"
             anchors += bool(anchor) and path != page
+        # Without alt text, Sphinx puts the file's path.
+        assert not body.select("img[alt*='_images'], img:not([alt])"), page.name
     assert anchors > 70
 
 
@@ -86,39 +94,48 @@ def test_each_link_to_a_file_of_results_downloads_that_file(site, articles):
     assert suffixes == {".csv", ".md", ".tex", ".pdf", ".png"}
 
 
-def test_no_two_pages_have_one_title(site, articles):
+def title(path):
+    return re.search(r"(?m)^# (.*)", rendered_text(path))[1].casefold()
+
+
+def test_no_two_pages_have_one_title():
     """A search lists pages by their titles."""
-    pages = articles.keys() - {site / "index.html", site / "search.html"}  # index is README's copy
-    titles = Counter(articles[page].h1.text.removesuffix("#").casefold() for page in pages)
-    assert [title for title, count in titles.items() if count > 1] == []
+    titles = Counter(map(title, PAGES))
+    assert len(titles) == len(PAGES) > len(NOTEBOOKS), titles.most_common(1)
 
 
-def test_the_sidebar_lists_each_page_once_and_the_front_page_does_not_repeat_it(site, articles):
-    front = site / "README.html"
-    links = BeautifulSoup(front.read_text("utf-8"), "html.parser").select(".bd-docs-nav a")
-    pages = [path for path, _ in targets(front, links)]
-    assert sorted(pages) == sorted(
-        articles.keys() - {front, site / "index.html", site / "search.html"}
-    )
-    pairs = combinations((link.text.casefold() for link in links), 2)
+def test_the_sidebar_lists_each_page_once_and_the_front_page_does_not_repeat_it():
+    listed = []
+    for entry in sum(CONF["CONTENTS"].values(), []):
+        label, _, name = entry.removesuffix(">").rpartition("<")
+        paths = (path for path in PAGES if fnmatch(path.with_suffix(""), ROOT / name))
+        listed += [(path, label.strip().casefold() or title(path)) for path in paths]
+    assert sorted(path for path, _ in listed) == sorted(PAGES - {ROOT / "README.md"})
+    pairs = combinations((label for _, label in listed), 2)
     assert [pair for pair in pairs if SequenceMatcher(None, *pair).ratio() > 0.8] == []
-    in_tables = {path for path, _ in targets(front, articles[front].select("table a"))}
-    assert len(in_tables) < len(pages) / 2
+    front = CONF["LISTS_OF_PAGES"].sub("", rendered_text(ROOT / "README.md"))
+    assert len(set(re.findall(r"\]\(([^)#]+\.(?:md|ipynb))", front))) < len(listed) / 2
 
 
-def test_the_front_page_says_where_to_start_before_it_offers_a_download(site, articles):
-    first, *rest = articles[site / "README.html"].select("table, a[download][href$='.zip']")
-    assert first.name == "table" and first.select("a[href*='01_introduction']")
-    assert "a" in [each.name for each in rest]
+def test_the_front_page_says_where_to_start_before_it_offers_a_download():
+    app = SimpleNamespace(env=SimpleNamespace(doc2path=lambda name: "README.md"))
+    pages.offer_downloads(app, "README", source := [rendered_text(ROOT / "README.md")])
+    assert source[0].index("01_introduction") < source[0].index("| To |") < source[0].index(".zip")
 
 
-def test_every_picture_has_alt_text_in_words(articles):
-    pictures = [(page, image) for page, body in articles.items() for image in body.select("img")]
-    assert len(pictures) > len(NOTEBOOKS)
-    # Without one, Sphinx puts the file's path.
-    texts = ((page.name, image.get("alt", "")) for page, image in pictures)
-    poor = [(name, alt) for name, alt in texts if len(alt.split()) < 6 or "_images" in alt]
-    assert not poor, "\n".join(map(str, poor))
+def test_every_picture_has_alt_text_in_words():
+    texts = [
+        (path.name, alt) for path in PAGES for alt in re.findall(r"!\[(.*?)\]", rendered_text(path))
+    ]
+    for path in NOTEBOOKS:
+        for cell in nbformat.read(path, 4).cells:
+            of_cell = cell.metadata.get("mystnb", {}).get("image", {}).get("alt", "")
+            for output in cell.get("outputs", []):
+                if "image/png" in output.get("data", {}):
+                    own = output.metadata.get("image/png", output.metadata).get("alt")
+                    texts.append((path.name, own or of_cell))
+    assert len(texts) > 2 * len(NOTEBOOKS)
+    assert [(name, alt) for name, alt in texts if len(alt.split()) < 6] == []
 
 
 @pytest.mark.slow
@@ -132,7 +149,8 @@ def test_a_comparison_table_marks_the_columns_that_name_its_rows(site, articles)
 @pytest.mark.slow
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_page_folds_its_set_up_figures_and_checks_but_no_output(notebook, site, articles):
-    cells = [cell for cell in nbformat.read(notebook, 4).cells if cell.cell_type == "code"]
+    cells = pages.tidy_cells(nbformat.read(notebook, 4).cells)
+    cells = [cell for cell in cells if cell.cell_type == "code"]
     shown = articles[site / f"notebooks/{notebook.stem}.html"].select("div.cell")
     for cell, box in zip(cells, shown, strict=True):
         tags = cell.metadata.get("tags", [])
@@ -157,10 +175,23 @@ def test_a_page_folds_its_set_up_figures_and_checks_but_no_output(notebook, site
         ("verdict({})", ["exercise"], False),
     ],
 )
-def test_which_cells_are_folded(source, tags, expected, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "docs")
-    is_folded = runpy.run_path(str(ROOT / "docs/pages.py"))["is_folded"]
-    assert is_folded(nbformat.v4.new_code_cell(source, metadata={"tags": tags})) == expected
+def test_which_cells_are_folded(source, tags, expected):
+    assert pages.is_folded(new_code_cell(source, metadata={"tags": tags})) == expected
+
+
+def test_silent_folded_cells_share_a_fold_and_messages_to_a_runner_are_dropped():
+    def cell(source, *tags, said=""):
+        outputs = [new_output("stream", text=said)] if said else []
+        return new_code_cell(source, metadata={"tags": list(tags)}, outputs=outputs)
+
+    cells = [
+        cell("a", "hide-input", said="Saved a.csv in results/quick/\n"),
+        cell("b", "hide-input", said="Saved b.csv in results/quick/\nZ is 1\n"),
+        cell("c", "check", said="No answer yet: put yours here.\n"),
+        cell("d"),
+    ]
+    tidy = [(c.source.split(), [o.text for o in c.outputs]) for c in pages.tidy_cells(cells)]
+    assert tidy == [(["a", "b"], ["Z is 1\n"]), (["c"], []), (["d"], [])]
 
 
 @pytest.mark.parametrize(("start", "message"), [([3], "start"), ([], "start"), ([0], "still")])

@@ -429,7 +429,7 @@ def test_a_result_opens_at_its_match(typeset_page, site, served):
 
 
 SLIDERS = {"04_ns_smc": ["Stage"], "explorer": ["Spike's width", "Distance", "Level"]}
-FEWER_RUNS = r"\1 [0.01, 0.00001], [0, 0.3], 1"
+FEWER_RUNS = r"\1 [0.00001, 0.01], [0, 0.3], 1"
 CONTEXT = "jupyterapp.shell.currentWidget?.context"
 
 
@@ -488,7 +488,7 @@ def test_the_explorer_shows_the_phase_transition_and_the_spike_that_all_miss(pag
     assert found() == [True, True, False]
     page.get_by_role("slider", name="Distance").press("End")
     assert found() == [False, False, False]
-    page.get_by_role("slider", name="width").press("Home")
+    page.get_by_role("slider", name="width").press("End")
     assert found() == [True, True, True]
 
 

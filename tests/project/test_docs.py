@@ -21,9 +21,6 @@ ELSEWHERE = {
     "samplers.md",  # test_custom_kernels.py
     "which-method.md",  # it has a test file of its own
 }
-NOT_STAND_ALONE = {
-    "running.md",  # needs a SLURM cluster
-}
 LINE, Y = np.vander(np.arange(4), 2), [0.9, 3.1, 5.2, 6.8]
 EXACT = {
     "checkpoints.md": -8 / 17 - math.log(17) / 2,
@@ -44,7 +41,7 @@ def run(page):
     return names
 
 
-@pytest.mark.parametrize("page", sorted(NAMES - ELSEWHERE - NOT_STAND_ALONE))
+@pytest.mark.parametrize("page", sorted(NAMES - ELSEWHERE))
 def test_a_pages_examples_run_and_print(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = run(page)
