@@ -183,7 +183,7 @@ class Result(Posterior):
     >>> run = nsmc.ans_smc(model, 500, seed=1)
     >>> run
     log Z = ... +/- ..., from ... likelihood calls
-    The error is from the family tree, which leaves out the bias from adapting
+    The +/- is one standard error, from the family tree, which leaves out the bias from adapting
     Status: ok. Its checks passed, though none can see a mode that no particle found.
     >>> list(run.summary().index), run.draws(100).shape
     (['x0', 'x1'], (100, 2))
@@ -217,7 +217,7 @@ class Result(Posterior):
     def __repr__(self) -> str:
         lines = [
             self._headline(),
-            f"The error is from {self.error_method}",
+            f"The +/- is one standard error, from {self.error_method}",
             f"Status: {self.status}. {_VERDICTS[self.status]}",
         ]
         return "\n".join([*lines, *(f"Warning: {doubt}" for doubt in self.warnings)])
