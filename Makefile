@@ -17,7 +17,7 @@ STALE := another-python
 endif
 endif
 
-.PHONY: another-python figures rebuild reference lab test test-all recipes book api notebooks bench clean-store
+.PHONY: another-python figures rebuild reference lab test check-types check-behaviour test-all recipes book api notebooks bench clean-store
 
 figures: .venv/has-core
 	$(RUN) nsmc_lib rebuild --artefacts --scale "$(SCALE)" $(OUT) $(ARGS)
@@ -36,7 +36,12 @@ lab: .venv/has-lab .venv/has-posterior
 test: .venv/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
+	@$(MAKE) --no-print-directory --jobs 2 check-types check-behaviour
+
+check-types:
 	$(RUN) mypy
+
+check-behaviour:
 	$(RUN) pytest -n 2 -m "not slow" --nbval --share-kernel tests notebooks $(ARGS)
 
 # The last line gives each notebook a new kernel, and compiles for a generic processor, which rounds

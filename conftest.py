@@ -55,6 +55,7 @@ def pytest_configure(config):
     os.environ.pop("MPLBACKEND", None)  # Only the kernel's own backend displays figures.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
+    os.environ["MALLOC_TOP_PAD_"] = str(2**26)  # or glibc keeps returning memory that is needed
     scratch = tempfile.TemporaryDirectory(prefix="nsmc-tests-")
     config.add_cleanup(scratch.cleanup)
     config.stash[SCRATCH] = Path(scratch.name)

@@ -100,7 +100,7 @@ class _OldPaths:
         return ModuleSpec(name, self, is_package=old in _PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Python's own way will do."""
+        """Returning None makes Python create an ordinary, empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
         if not hasattr(module, "__path__"):

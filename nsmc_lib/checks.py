@@ -78,7 +78,7 @@ def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
 
 
 def counts(name: str, value: Any, length: int, meaning: str) -> list[int]:
-    """Positive whole numbers, from that many or from one for all."""
+    """A list of positive whole numbers. A single number is repeated to fill it."""
     if isinstance(value, str | Mapping) or not np.iterable(value):
         return [count(name, value, 1)] * length
     value = list(value)

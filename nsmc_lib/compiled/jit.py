@@ -229,8 +229,8 @@ def typed_once(function: Function) -> Function:
             return entry_point(*args)
         version = vars(function)["version"](*kinds)
         result = version(*args)
-        found = [each.entry_point for each in getattr(version, "overloads", {}).values()]
-        entry_points[kinds] = found[0] if len(found) == 1 else version
+        found = [*dict.values(getattr(version, "overloads", {}))]  # its own method hashes each key
+        entry_points[kinds] = found[0].entry_point if len(found) == 1 else version
         return result
 
     return cast(Function, call)

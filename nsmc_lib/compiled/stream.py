@@ -60,9 +60,8 @@ class Stream(NamedTuple):
     @compiled
     def exponential(self) -> float:
         layer, x = _exponential_candidate(_next_bits(self.state))
-        return (
-            x if x < _EXPONENTIAL_WIDTHS[layer + 1] else _exponential_at_edge(layer, x, self.state)
-        )
+        is_inside = x < _EXPONENTIAL_WIDTHS[layer + 1]
+        return x if is_inside else _exponential_at_edge(layer, x, self.state)
 
     @compiled
     def fill_uniform(self, out: np.ndarray) -> None:

@@ -52,11 +52,8 @@ def about_time(
     def on_timed(seconds: float) -> None:
         if (total := seconds * n_calls) <= LONG_SECONDS:
             return
-        size, unit = next(
-            (size, unit)
-            for size, unit in ((86_400, "days"), (3600, "hours"), (60, "minutes"))
-            if total >= 2 * size
-        )
+        units = (86_400, "days"), (3600, "hours"), (60, "minutes")
+        size, unit = next((size, unit) for size, unit in units if total >= 2 * size)
         notice(
             f"At {seconds:.2g} s a call, {n_calls:,.0f} calls will take about {total / size:,.0f} "
             f"{unit}{'' if n_calls == budget else ' or more'}. `budget` limits the calls, "

@@ -164,9 +164,8 @@ def _settings(common: dict[str, Any], options: Mapping[str, Mapping[str, Any]]) 
         raise ValueError(f"options must be a dict of dicts, such as {example}, not {options!r}")
     for method, own in options.items():
         sampler = SAMPLERS[checks.choice("each key of options", method, tuple(PAIRS))]
-        known = tuple(
-            k for k in inspect.signature(sampler).parameters if k not in ("model", "seed")
-        )
+        arguments = inspect.signature(sampler).parameters
+        known = tuple(name for name in arguments if name not in ("model", "seed"))
         for name in own:
             checks.choice(f"an option of {method}", name, known)
     return {method: common | dict(options.get(method, {})) for method in PAIRS}

@@ -103,18 +103,11 @@ class Study:
         If `spot_checked`, their first replicates are recorded, for the tests to compute again.
         """
         jobs = [
-            Job(
-                task,
-                checks.count("repeats", repeats, 1),
-                dict(settings),
-                self.seed,
-                self._occasion(),
-            )
-            for task, repeats, settings in experiments
+            Job(task, checks.count("repeats", n, 1), dict(settings), self.seed, self._occasion())
+            for task, n, settings in experiments
         ]
-        store = Store(
-            self.output_dir / ".store", bool(os.environ.get("NSMC_FRESH")), self._patience
-        )
+        is_fresh = bool(os.environ.get("NSMC_FRESH"))
+        store = Store(self.output_dir / ".store", is_fresh, self._patience)
         try:
             results = run_jobs(jobs, self.workers, store, os.environ.get("NSMC_SCHEDULER"))
         finally:

@@ -264,9 +264,8 @@ def _is_quick(given: Any) -> bool:
     if not hasattr(given, "dist"):
         return hasattr(given, "icdf") and not hasattr(given, "components")
     owner = next(base for base in type(given.dist).__mro__ if "_ppf" in vars(base))
-    return (
-        owner.__name__ not in ("rv_continuous", "rv_discrete") and "vonmises" not in given.dist.name
-    )
+    is_inherited = owner.__name__ in ("rv_continuous", "rv_discrete")
+    return not is_inherited and "vonmises" not in given.dist.name
 
 
 def _just_inside(low: Any, high: Any) -> tuple[Any, Any]:

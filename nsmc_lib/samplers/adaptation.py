@@ -99,9 +99,8 @@ class AdaptiveRun(Run):
         if isinstance(step := move.proposals[0], CustomStep):
             before = self.moves[-1].proposals[0].tuned if self.moves else step.tuned
             return _n_retuned(before, step.tuned, most=self.space.ndim**2 / 2)
-        return sum(
-            getattr(each, "n_fitted", 0) for each in {id(p): p for p in move.proposals}.values()
-        )
+        distinct = {id(each): each for each in move.proposals}.values()
+        return sum(getattr(each, "n_fitted", 0) for each in distinct)
 
 
 def _can_halve(x: np.ndarray, weights: np.ndarray, cut: int, per_coordinate: float) -> bool:
@@ -121,9 +120,7 @@ def _middle(weights: np.ndarray) -> int:
 def _n_retuned(before: dict[str, Any], now: dict[str, Any], most: float) -> float:
     """Count the tuned numbers that changed. An object or a pool of particles counts as `most`."""
     try:
-        changed = [
-            new for name, new in now.items() if not np.array_equal(new, before.get(name, ()))
-        ]
+        changed = [new for key, new in now.items() if not np.array_equal(new, before.get(key, ()))]
         return min(sum(np.asarray(each, dtype=float).size for each in changed), most)
     except (TypeError, ValueError):
         return most

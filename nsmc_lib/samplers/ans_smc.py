@@ -153,9 +153,8 @@ def climb(
         weights = survives.astype(float)
         move = kernel.fit(run, particles, weights, threshold)
         particles = run.resample_and_move(particles, weights, threshold, move)
-        if is_done(threshold, remaining) or is_exhausted(
-            run, particles, shells.log_mass, remaining
-        ):
+        log_mass = shells.log_mass
+        if is_done(threshold, remaining) or is_exhausted(run, particles, log_mass, remaining):
             break
         surviving = alpha
     shells.close(particles)

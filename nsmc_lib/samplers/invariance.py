@@ -184,17 +184,14 @@ def _targets(pilot: Particles) -> list[Target]:
     targets: list[Target] = []
     for share in SHARES:
         i = int(np.argmax(above < share - 0.5 / pilot.n))
-        targets.append(
-            Constraint(float(values[i]), max(math.log(shares[i] / (share - above[i])), 0.0))
-        )
+        tie = max(math.log(shares[i] / (share - above[i])), 0.0)
+        targets.append(Constraint(float(values[i]), tie))
     is_plateau = (counts > 1) & (above > 0) & (above + shares / math.e > LEAST_SHARE)
     if is_plateau.any():  # ties matter most where there is as much above the plateau as on it
         i = int(np.argmax(np.minimum(shares, above) * is_plateau))
         targets.append(Constraint(float(values[i]), 1.0))
-    temperatures = {
-        temperature_step(pilot.log_likelihood, *limits)
-        for limits in zip(SHARES, HIGHEST_TEMPERATURES, strict=True)
-    }
+    limits = zip(SHARES, HIGHEST_TEMPERATURES, strict=True)
+    temperatures = {temperature_step(pilot.log_likelihood, *each) for each in limits}
     return targets + [Tempered(temperature) for temperature in sorted(temperatures)]
 
 

@@ -65,9 +65,8 @@ class Headway:
             widths = mean_and_root(particles.x, np.ones(particles.n))[1].diagonal()
             log_span = np.log(widths).sum() + particles.log_prior.mean() if widths.all() else np.nan
             lowest = particles.log_likelihood.min()
-            self._milestones.append(
-                _Milestone(log_mass, run.n_evaluations, lowest, log_span, widths)
-            )
+            milestone = _Milestone(log_mass, run.n_evaluations, lowest, log_span, widths)
+            self._milestones.append(milestone)
             if len(self._milestones) > 1:
                 self._judge(run, ahead, *self._milestones[-2:])
         return is_exhausted(run, particles, log_mass, ahead)

@@ -134,18 +134,15 @@ class Pilot(Run):
 
     def _is_done(self, threshold: Constraint, ahead: float) -> bool:
         """Whether to stop. If not, this also sets the number of chains for the next level."""
-        cost, self._calls_before = (
-            (self.n_evaluations - self._calls_before) / self.n,
-            self.n_evaluations,
-        )
+        cost = (self.n_evaluations - self._calls_before) / self.n
+        self._calls_before = self.n_evaluations
         if ahead < PAST_BULK and threshold.level >= self._bulk_end:
             self.n, is_late = self.n_scouts, self.n_evaluations > END_OF_SCOUTING * self.budget
             self._was_cut_short = is_late and ahead > SCOUTED**0.75
             return ahead < SCOUTED or is_late
         if self.n == self.n_scouts:  # Z rises again: scouts find how far, then the pilot restarts
-            return self.n_evaluations > END * self.budget and self._check_budget(
-                self.n_evaluations, 0, 0
-            )
+            spent = self.n_evaluations
+            return spent > END * self.budget and self._check_budget(spent, 0, 0)
         self._n_full, to_go = len(self.moves), self._levels_to_go()
         self._check_budget(self.n_evaluations, to_go, self._size(FEWEST) * cost)
         self.n = self._affordable(cost * to_go, max(self._size(FEWEST), int(SHRINKAGE * self.n)))
@@ -153,9 +150,8 @@ class Pilot(Run):
 
     def _is_exhausted(self, run: Run, particles: Particles, log_mass: float, ahead: float) -> bool:
         """Scores are finer than the parameters that L sees, so check both for lost precision."""
-        as_seen = particles._replace(
-            x=np.ascontiguousarray(self.space.to_parameters(particles.x.T).T)
-        )
+        parameters = self.space.to_parameters(particles.x.T)
+        as_seen = particles._replace(x=np.ascontiguousarray(parameters.T))
         is_sloping = np.ptp(particles.log_likelihood) > 0.01
         return self._headway.is_exhausted(run, particles, log_mass, ahead) or (
             is_sloping and is_exhausted(run, as_seen, log_mass, ahead)

@@ -329,7 +329,7 @@ class RareEvent(Result):
     --------
     >>> import nsmc_lib as nsmc
     >>> from scipy import stats
-    >>> nsmc.rare_event(lambda x: x[0], stats.norm(), above=5, seed=1)
+    >>> nsmc.rare_event(lambda x: x[:, 0], stats.norm(), above=5, seed=1, vectorized=True)
     Probability = ... +/- ..., from ... calls of the score
     ...
     """

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 _MODULES = {
-    **dict.fromkeys(
-        ["Result", "Schedule", "ScheduleParts", "Population", "Forecast", "RareEvent"], "result"
-    ),
+    **dict.fromkeys(["Result", "Schedule", "ScheduleParts", "Population"], "result"),
+    **dict.fromkeys(["Forecast", "RareEvent"], "result"),
     **dict.fromkeys(["Constraint", "Tempered"], "targets"),
     **dict.fromkeys(["FamilyTree", "Generation"], "families"),
     **dict.fromkeys(["MetropolisStep", "TransitionStep"], "kernels.custom"),

@@ -50,9 +50,8 @@ def allocated(schedule: Any, budget: float, error: float, spent: int) -> list[in
     shares = np.sqrt(variances / costs) + 1e-9
     survivors = shares[0] / (1 + variances[0])  # roughly, among the first draws: they may be few
     shares = np.maximum(shares, LEAST_SHARE * shares[1:].max(initial=survivors))
-    for_error = (
-        max((variances / shares).sum() / error**2, USABLE / shares.max()) if error else math.inf
-    )
+    variance = (variances / shares).sum()
+    for_error = max(variance / error**2, USABLE / shares.max()) if error else math.inf
     sizes = np.ceil(shares * min(calls / (shares @ costs), for_error))
     checks.affordable(sizes @ costs)
     return np.maximum(sizes, FEWEST).astype(int).tolist()

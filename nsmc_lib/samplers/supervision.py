@@ -53,9 +53,8 @@ def supervised(
 
             def on_level(level: int, log_evidence: float) -> None:
                 total = run.n_levels  # the last shell has no level of its own
-                calls.stage = (
-                    f"Level {min(level, total)} of {total}" if total else f"{run.stage} {level}"
-                )
+                of_total = f"Level {min(level, total)} of {total}"
+                calls.stage = of_total if total else f"{run.stage} {level}"
                 if log_evidence > -math.inf and call["sampler"] != "rare_event":
                     calls.stage += f", log Z so far {log_evidence:,.2f}"
                 line.update(f"{calls.stage}, {run.n_evaluations:,} likelihood calls")
@@ -67,11 +66,8 @@ def supervised(
 
         def hand_over(later: Run) -> Run:
             nonlocal run
-            later.space, later.on_level, later.n_evaluations = (
-                run.space,
-                run.on_level,
-                run.n_evaluations,
-            )
+            later.space, later.on_level = run.space, run.on_level
+            later.n_evaluations = run.n_evaluations
             if later.forecast and (is_asked or line.is_shown):
                 calls.expected = calls.count + later.forecast.costs @ [later.n, *later.later_sizes]
             return (run := later)

@@ -55,13 +55,16 @@ CELLS = {
 
 
 @pytest.fixture(scope="module")
-def outputs(tmp_path_factory):
+def outputs(tmp_path_factory, request):
+    """Starting workers takes seconds, so that cell is run only if its test is."""
+    is_wanted = any("in a worker" in item.name for item in request.session.items)
+    cells = {name: code for name, code in CELLS.items() if is_wanted or name != "in a worker"}
     folder = tmp_path_factory.mktemp("messages")
-    notebook = new_notebook(cells=[new_code_cell(source) for source in CELLS.values()])
+    notebook = new_notebook(cells=[new_code_cell(source) for source in cells.values()])
     manager = kernel_manager(dict(os.environ), folder / "log", lambda pid: None)
     client = NotebookClient(notebook, allow_errors=True, kernel_manager_class=manager)
     client.execute(cwd=str(folder))
-    return {name: cell.outputs for name, cell in zip(CELLS, notebook.cells, strict=True)}
+    return {name: cell.outputs for name, cell in zip(cells, notebook.cells, strict=True)}
 
 
 @pytest.mark.slow

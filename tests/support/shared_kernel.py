@@ -7,12 +7,13 @@ from nbval.kernel import RunningKernel
 # Clears the last notebook's names, figures and warning filters. Imported modules stay.
 _CLEAR = """
 get_ipython().reset()
-import os, sys, warnings
+import gc, os, sys, warnings
+gc.set_threshold(20_000)
 os.environ["NSMC_OUTPUT_DIR"] = {folder!r}
 warnings.filters[:] = vars(sys).setdefault("first_filters", warnings.filters[:])
 warnings.filterwarnings("default", "only to forget which warnings were shown")
 sys.modules.get("matplotlib.pyplot") and sys.modules["matplotlib.pyplot"].close("all")
-del os, sys, warnings
+del gc, os, sys, warnings
 """
 
 

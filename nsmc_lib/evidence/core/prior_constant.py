@@ -26,9 +26,8 @@ def prior_constant(
     For a density g and a set A, the constant is the prior mean of g / density over A, divided by
     the mass of A under g. None if g misses the support, or if a coordinate holds whole numbers.
     """
-    x = np.unique(
-        columns_from(space.sample, rng, FITTING_DRAWS + DRAWS_A_PARAMETER * space.ndim), axis=1
-    )
+    n_draws_to_fit = FITTING_DRAWS + DRAWS_A_PARAMETER * space.ndim
+    x = np.unique(columns_from(space.sample, rng, n_draws_to_fit), axis=1)
     g = Mixture.fit(x, depth=DEPTH).refined(x)
 
     def log_ratios(x: np.ndarray) -> np.ndarray:

@@ -65,9 +65,8 @@ def _shells(
     """The log thresholds, and each shell's log prior mass above its floor and share of Z."""
     values, weights = points.log_likelihood, points.weights
     if not design.schedule.targets:
-        levels = np.unique(
-            np.quantile(values, _LEVEL_QUANTILES, weights=weights, method="inverted_cdf")
-        )
+        quantiles = np.quantile(values, _LEVEL_QUANTILES, weights=weights, method="inverted_cdf")
+        levels = np.unique(quantiles)
         log_priors = points.log_weights - points.log_total + log_evidence - values
         log_masses = np.array([0, *(normalise(log_priors[values >= each])[1] for each in levels)])
         shells = np.searchsorted(levels, values, side="right")

@@ -40,9 +40,7 @@ def read_start(start: Any, model: SamplingSpace, digest: str | None = None) -> S
 
     Those releases treated every column with a weight-like name as weights, or else none of them.
     """
-    bare = SimpleNamespace(
-        samples=getattr(start, "samples", 0), weights=getattr(start, "weights", 0)
-    )
+    bare = SimpleNamespace(**{name: getattr(start, name, 0) for name in ("samples", "weights")})
     for given, trust in ((start, True), (start, False), (bare, False)) if digest else ():
         with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
             if (found := _resampled(given, model, lambda *_, trust=trust: trust)).digest == digest:

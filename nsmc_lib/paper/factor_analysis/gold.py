@@ -70,9 +70,8 @@ def with_errors(runs: pd.DataFrame, tuning: pd.DataFrame) -> pd.DataFrame:
     gold = runs[runs["method"] == GOLD].set_index("factors").sort_index()
     errors = _errors(_chosen(tuning), gold["n_particles"])
     table = gold[["method", *WANTED]].join(errors).rename(columns={"log_evidence_se": "se"})
-    return table[
-        ["method", "log_evidence", "se", "positive_mode", "positive_mode_se"]
-    ].reset_index()
+    columns = ["method", "log_evidence", "se", "positive_mode", "positive_mode_se"]
+    return table[columns].reset_index()
 
 
 def ordinary_runs(study: Study, factors: list[int]) -> pd.DataFrame:

@@ -101,9 +101,7 @@ def marginals(runs: pd.DataFrame) -> dict[str, np.ndarray]:
 def marginal_curves(densities: dict[str, np.ndarray]) -> pd.DataFrame:
     """The curves of Figure 3: a row per run, and a column per value of beta_32."""
     columns = [f"{beta:.2f}" for beta in GRID]
-    curves = {
-        method: pd.DataFrame(rows.round(3), columns=columns) for method, rows in densities.items()
-    }
+    curves = {name: pd.DataFrame(x.round(3), columns=columns) for name, x in densities.items()}
     return pd.concat(curves, names=["method", "replicate"]).reset_index()
 
 

@@ -22,20 +22,15 @@ def compare(name: str, frame: pd.DataFrame | None) -> pd.DataFrame:
     """
     cells, keys = published(name), KEYS[name]
     rows = {} if frame is None else _rows_by_key(name, frame, cells)
-    absent = rule.Judgement(
-        rule.NOT_COMPARABLE, note="not built" if frame is None else "not in this run"
-    )
+    why = "not built" if frame is None else "not in this run"
+    absent = rule.Judgement(rule.NOT_COMPARABLE, note=why)
     results = []
     for cell in cells.itertuples():
         ours = rows.get(tuple(getattr(cell, key) for key in keys))
         judgement = absent if ours is None else rule.judge(cell, ours)
-        results.append(
-            {
-                "ours": math.nan if ours is None else ours[cell.quantity],
-                "our_mark": _mark(ours) if ours and cell.quantity == "mean" else "",
-                **judgement._asdict(),
-            }
-        )
+        value = math.nan if ours is None else ours[cell.quantity]
+        mark = _mark(ours) if ours and cell.quantity == "mean" else ""
+        results.append({"ours": value, "our_mark": mark, **judgement._asdict()})
     theirs = ["printed", "printed_se", "published", "mark"]
     tidy = cells[_KEPT + theirs].rename(columns={"mark": "published_mark"})
     return tidy.astype({"factors": "Int64", "t": "Int64"}).join(

@@ -180,9 +180,8 @@ class TransitionStep(CustomStep):
             n_evaluations, n_accepted = n_evaluations + spent, n_accepted + _n_changed(x, y)
             x[:] = y
         particles.x[:], particles.log_likelihood[:] = x.T, log_likelihoods
-        density.fill_log_prior(
-            particles.x if isinstance(density, tuple) else x.T, particles.log_prior
-        )
+        columns = particles.x if isinstance(density, tuple) else x.T
+        density.fill_log_prior(columns, particles.log_prior)
         if not (particles.log_prior > -np.inf).all():
             point = x[particles.log_prior.argmin()].tolist()
             raise InvalidMove(f"move went to {point}, where the prior is zero")

@@ -107,10 +107,8 @@ class Tuner:
         else:
             own = self._run.space.draw(self._run.rng, n)
             self._run.n_evaluations += n
-        weights, is_best = (
-            self._weights(own, target),
-            own.log_likelihood == own.log_likelihood.max(),
-        )
+        weights = self._weights(own, target)
+        is_best = own.log_likelihood == own.log_likelihood.max()
         return own, weights if weights.any() else 1.0 * is_best
 
     def tune(self, particles: Particles, weights: np.ndarray, target: Target, n: int) -> Level:

@@ -15,9 +15,7 @@ from nsmc_lib.samplers.metropolis import advance
 from nsmc_lib.samplers.targets import Target
 
 POWERS = np.array([1.0, 2, 4, 8, 16])  # 2 is a normal, and 16 is nearly uniform on an ellipsoid
-TAILS = (
-    0.05  # the share of the draws that are from Student t's, so that no particle is out of reach
-)
+TAILS = 0.05  # the share of draws that are from Student t's, so that no particle is out of reach
 LEAPS = 0.1  # the share of steps that use the full difference, which can jump between modes
 SPREAD = 4  # other steps are scaled up or down by up to this factor, since a funnel's width varies
 STRAY_STEPS = 4  # walk steps after each draw. Doubling them preserved no more modes.
@@ -120,9 +118,8 @@ class FlatToppedDraw:
     def log_parts(self, x: np.ndarray) -> np.ndarray:
         """The log of each cluster's term in the density. The last row is for the t tails."""
         (tails, _, squares), d = self.mixture.explain(x), len(x)
-        log_volumes = np.log(np.einsum("kjj->kj", self.mixture.roots[:-1]) * self.radius).sum(
-            axis=1
-        )
+        half_axes = np.einsum("kjj->kj", self.mixture.roots[:-1]) * self.radius
+        log_volumes = np.log(half_axes).sum(axis=1)
         log_volumes += d / 2 * math.log(math.pi) + math.lgamma(1 + d / self.power)
         log_heights = np.log(self._shares) - log_volumes + math.lgamma(1 + d / 2)
         falls = np.fmin(squares[:-1] / self.radius**2, 1e30) ** (self.power / 2)

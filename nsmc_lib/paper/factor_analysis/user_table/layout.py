@@ -22,11 +22,8 @@ def find_header(rows: list[Row], separator: str, notes: list[str]) -> tuple[list
         for row in rows[:200]
     ]
     for row, found, below in zip(rows, numeric, rows[1:], strict=False):
-        words = (
-            j
-            for j, cell in enumerate(row.cells)
-            if cell[:1].isalpha() and not MISSING.fullmatch(cell)
-        )
+        own = enumerate(row.cells)
+        words = (j for j, cell in own if cell[:1].isalpha() and not MISSING.fullmatch(cell))
         if any(is_number(below.cell(j)) for j in words):  # beside "mean", "50%" is a name too
             found -= {j for j in found if "%" in row.cells[j] and "%" not in below.cell(j)}
     if not any(numeric):
