@@ -119,24 +119,24 @@ def ns_smc(
     """
     calls, error = sizes.wishes(budget, target_error, n_particles)
     oversight = workers, progress, checkpoint
+    options: dict = {"resampling": resampling, "history": history, "waste_free": waste_free}
     if schedule is None:
         if n_particles is not None:
             n_particles = checks.population(n_particles, space_of(model).ndim, 1)
         pilot = Pilot(model, seed, calls, n_steps, checked(kernel))
-        call: dict = {"sampler": "ns_smc in one call", "budget": budget and calls}
-        call |= {"target_error": error, "n_steps": pilot.given_steps, "size": n_particles}
+        call = {"sampler": "ns_smc in one call", "budget": budget and calls, "target_error": error}
+        call |= {"n_steps": pilot.given_steps, "size": n_particles}
         with supervised(pilot, oversight, kernel, **call) as hand_over:
             schedule = pilot.schedule_for_a_run()
             if n_particles is None:
                 n_particles = sizes.allocated(schedule, calls, error, pilot.n_evaluations)
-            options: tuple = None, None, None, resampling, history, waste_free
-            with replay(model, schedule, Constraint, n_particles, pilot.rng, *options) as fixed:
+            with replay(model, schedule, Constraint, n_particles, pilot.rng, **options) as fixed:
                 return follow_levels(hand_over(fixed[0]), fixed[1])
     if budget is not None or target_error is not None:
         n_particles = sizes.allocated(schedule, calls, error, 0)
-    options = n_steps, kernel, resampling, history, waste_free
+    options |= {"n_steps": n_steps, "kernel": kernel}
     n_particles = 1000 if n_particles is None else n_particles
-    with replay(model, schedule, Constraint, n_particles, seed, oversight, *options) as fixed:
+    with replay(model, schedule, Constraint, n_particles, seed, oversight, **options) as fixed:
         return follow_levels(*fixed)
 
 

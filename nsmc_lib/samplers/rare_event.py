@@ -121,17 +121,14 @@ def rare_event(
     model = Model(functools.partial(_as_likelihood, score, above), prior, vectorized=vectorized)
     pilot = _EventPilot(model, seed, calls, None, checked(kernel))
     call = {"above": float(above), "budget": budget and calls, "target_error": error}
+    oversight = workers, progress, checkpoint
     try:
-        with supervised(
-            pilot, (workers, progress, checkpoint), kernel, sampler="rare_event", **call
-        ) as hand_over:
+        with supervised(pilot, oversight, kernel, sampler="rare_event", **call) as hand_over:
             schedule = pilot.schedule_for_a_run()
             most = FORMAT_1_DRAWS if pilot.checkpoint_format == 1 else SEARCH_DRAWS
             n_search = int(min(most, SEARCH_SHARE * calls))
             n_particles = sizes.allocated(schedule, calls, error, pilot.n_evaluations + n_search)
-            with replay(
-                model, schedule, Constraint, n_particles, pilot.rng, *[None] * 4, False
-            ) as (run, levels):
+            with replay(model, schedule, Constraint, n_particles, pilot.rng) as (run, levels):
                 result = follow_levels(hand_over(run), levels)
                 doubts = _other_route(run, result, n_search)
     except checks.ZeroLikelihoodError:

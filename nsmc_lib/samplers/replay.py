@@ -1,8 +1,8 @@
 """Set up a run whose every setting is fixed before it starts, as unbiasedness requires."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -19,18 +19,18 @@ from nsmc_lib.samplers.targets import Constraint, Target, Tempered
 Counts = int | Sequence[int] | np.ndarray  # one for all the levels, or one for each
 
 
-@contextlib.contextmanager
+@contextmanager
 def replay(
     model: Model | SamplingSpace,
     schedule: Schedule | Sequence[float] | np.ndarray,
     family: type,
     n_particles: Counts,
     seed: checks.Seed,
-    oversight: Oversight | None,
-    n_steps: Counts | None,
-    kernel: Kernel | None,
-    resampling: str | None,
-    history: bool,
+    oversight: Oversight | None = None,
+    n_steps: Counts | None = None,
+    kernel: Kernel | None = None,
+    resampling: str | None = None,
+    history: bool = False,
     waste_free: bool | None = None,
 ) -> Iterator[tuple[Run, list[tuple]]]:
     """The run and its (target, move) pairs. Settings that are not None override the schedule's.
@@ -64,11 +64,7 @@ def replay(
     name = "ns_smc" if family is Constraint else "ta_smc"
     call = {"sampler": name, "number of levels": n_levels, "n_steps": steps}
     run.pilot_mark, run.forecast, run.pilot_families = from_pilot(schedule)
-    with (
-        supervised(run, oversight, kernel or step, **call)
-        if oversight
-        else contextlib.nullcontext()
-    ):
+    with supervised(run, oversight, kernel or step, **call) if oversight else nullcontext():
         moves = _fitted(kernel, run, parts.targets) if kernel else parts.moves
         if steps:
             moves = [Move(move.proposals, n) for move, n in zip(moves, steps, strict=True)]
