@@ -141,8 +141,8 @@ class Pilot(Run):
             self._was_cut_short = is_late and ahead > SCOUTED**0.75
             return ahead < SCOUTED or is_late
         if self.n == self.n_scouts:  # Z rises again: scouts find how far, then the pilot restarts
-            spent = self.n_evaluations
-            return spent > END * self.budget and self._check_budget(spent, 0, 0)
+            self._check_budget(self.n_evaluations, 0, 0)
+            return False
         self._n_full, to_go = len(self.moves), self._levels_to_go()
         self._check_budget(self.n_evaluations, to_go, self._size(FEWEST) * cost)
         self.n = self._affordable(cost * to_go, max(self._size(FEWEST), int(SHRINKAGE * self.n)))
@@ -174,7 +174,7 @@ class Pilot(Run):
         n = (SHARE * self.budget - self.n_evaluations) / max(chain_cost, 1)
         return int(np.clip(n, fewest, self._size(MOST)))
 
-    def _check_budget(self, spent: int, levels_to_go: float, level_cost: float) -> bool:
+    def _check_budget(self, spent: int, levels_to_go: float, level_cost: float) -> None:
         """Raise if the budget is too small, judged by a guess at first, then by the calls spent."""
         needed = spent + levels_to_go * level_cost
         if (spent or needed) > END * self.budget:
@@ -184,7 +184,6 @@ class Pilot(Run):
                 f"{f'has made {spent:,} calls and ' * bool(spent)}needs about {needed:,.0f}. "
                 f"Try budget={enough:_.0f}, or leave it out."
             )
-        return False
 
     def _levels_needed(self, result: Result, ahead: np.ndarray) -> int:
         """The fewest levels after which L is so flat that the last shell adds little variance."""
