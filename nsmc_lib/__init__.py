@@ -61,7 +61,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """What stands above the samplers is loaded only when one of its names is asked for."""
+    """Import `evidence` and `harness` on first use, since the samplers don't need them."""
     if name not in __all__:
         return _moved.renamed(__name__, name)
     room = "harness.compare_samplers" if name == "compare_samplers" else "evidence"

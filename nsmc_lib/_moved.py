@@ -1,6 +1,6 @@
-"""The paths and names that earlier releases had, for their notebooks, pickles and spot checks.
+"""Keeps the module paths and names of earlier releases working.
 
-This is the only place that knows them. Nothing in the library imports by an old path.
+Old notebooks, pickles and spot checks use them. The library itself never does.
 """
 
 import functools
@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# An old module, and where its names are now. An old package needs no entry of its own.
+# Old module: new module. Old packages are inferred from these paths, so they need no entry.
 MODULES = {
     "cli": "harness.rebuild.cli",
     "evidence.bayes_factors": "samplers.bayes_factors",
@@ -23,7 +23,7 @@ MODULES = {
     "experiments.weight_choice": "paper.weight_choice",
     "model.spaces": "model.parameterisations",
     "prior": "model.prior",
-    "problems": "paper",  # for its data
+    "problems": "paper",  # so that its data files can still be found
     "problems.factor_analysis": "paper.factor_analysis.model",
     "problems.spike_and_slab": "paper.spike_and_slab.model",
     "problems.stein": "paper.factor_analysis.stein",
@@ -60,7 +60,7 @@ MODULES = {
     "studies.mse": "paper.spike_and_slab.mse",
     "user_table.standardised": "paper.factor_analysis.user_table.standardised",
 }
-# Classes and attributes that a pickle may name.
+# Old name: new name, for the classes and attributes that an old pickle may refer to.
 NAMES = {
     "Plan": "ScheduleParts",
     "Space": "SamplingSpace",
@@ -91,7 +91,7 @@ def renamed(module: str, name: str) -> Any:
 
 
 class _OldPaths:
-    """An importer that makes, for an old path, a module with the names of the new one."""
+    """An import hook. Importing an old path gives a module with the new module's contents."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         top, _, old = name.partition(".")
@@ -100,7 +100,7 @@ class _OldPaths:
         return ModuleSpec(name, self, is_package=old in _PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """Returning None makes Python create an ordinary, empty module."""
+        """Returns None, so that Python creates an ordinary empty module."""
 
     def exec_module(self, module: ModuleType) -> None:
         if not hasattr(module, "__path__"):

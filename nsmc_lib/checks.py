@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 
 Seed = int | np.random.SeedSequence | np.random.Generator
-MOST_CALLS = 1e12  # a plan that needs more is refused
+MOST_CALLS = 1e12  # a run that would need more likelihood calls is refused
 
 
 class ModelError(ValueError):
@@ -78,7 +78,7 @@ def fraction(name: str, value: Any, *, allow_zero: bool = False) -> float:
 
 
 def counts(name: str, value: Any, length: int, meaning: str) -> list[int]:
-    """A list of positive whole numbers. A single number is repeated to fill it."""
+    """A list of `length` positive ints. A single number is repeated."""
     if isinstance(value, str | Mapping) or not np.iterable(value):
         return [count(name, value, 1)] * length
     value = list(value)
@@ -103,9 +103,9 @@ def population(n_particles: Any, ndim: int, minimum: int, states_kept: int = 1) 
     n = count("n_particles", n_particles, minimum)
     needed = 5 * 8 * n * states_kept * (ndim + 2)  # a move holds about five copies of the particles
     if needed > 1e8 and needed > psutil.virtual_memory().total:
-        size = f"n_particles={n:,}" + f", with {states_kept:,} states of each chain kept," * (
-            states_kept > 1
-        )
+        size = f"n_particles={n:,}"
+        if states_kept > 1:
+            size += f", with {states_kept:,} states of each chain kept,"
         raise ValueError(f"{size} needs {needed / 1e9:,.0f} GB, too much for memory")
     return n
 
