@@ -33,6 +33,7 @@ reference: .venv/has-core
 lab: .venv/has-lab .venv/has-posterior
 	$(RUN) jupyterlab --LabApp.default_url=/lab/tree/notebooks/01_introduction.ipynb $(ARGS)
 
+# mypy uses one core, and so does pytest while it starts.
 test: .venv/has-dev
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
