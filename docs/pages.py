@@ -23,6 +23,7 @@ HANDOUT_HEADING = re.compile(r"^## Copies without solutions$", re.MULTILINE)
 MAX_LABELS = 3  # columns that may name a row, as do the sampler, N and method of Table 2
 MAX_UNBROKEN = 12  # characters: a method's name or a verdict stays on one line, as a number does
 FOLDED_TAGS = {"parameters", "check", "hide-input"}
+CHECK_PROMPTS = {"code_prompt_show": "Show the check", "code_prompt_hide": "Hide the check"}
 TO_A_RUNNER = re.compile(r"^(Saved .* in results/.*|No answer yet: .*)\n", re.MULTILINE)
 FOLDED_CALL = re.compile(r"^[^#\n]*\b(Study|verdict)\(", re.MULTILINE)
 
@@ -42,6 +43,8 @@ def fold_code(app: Sphinx, name: str, source: list[str]) -> None:
         notebook["cells"] = tidy_cells(notebook["cells"])
         for cell in filter(is_folded, notebook["cells"]):
             cell["metadata"]["tags"] = sorted({*cell["metadata"].get("tags", []), "hide-input"})
+            if "check" in cell["metadata"]["tags"]:
+                cell["metadata"]["mystnb"] = CHECK_PROMPTS
         source[0] = json.dumps(notebook)
 
 

@@ -102,7 +102,9 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
 @functools.cache
 def _say_compiling() -> None:
     if sys.stderr and sys.stderr.isatty() and not multiprocessing.parent_process():
-        print("Compiling the samplers, which later runs need not do.", file=sys.stderr)
+        print(
+            "Compiling the samplers. This takes some seconds, the first time only.", file=sys.stderr
+        )
 
 
 def _inner(function: Any, **options: Any) -> Any:

@@ -119,7 +119,7 @@ class Diagnostics:
         stuck = self._stuck(weights, log_likelihoods) if is_suspect else None
         if is_suspect and self.pilot_families < FEWEST_FAMILIES:
             stuck = stuck or _COLLAPSED_PILOT
-        biased = self._biased_by_fitting(error, weights, log_likelihoods)
+        biased = self._biased_by_fitting(error, weights, log_likelihoods, bool(stuck))
         found = self._died_out(), stuck, biased, self._few_families(error), self._skewed_ranks()
         return tuple(filter(None, (*found, self._cut_short(weights), *self.doubts)))
 
@@ -135,7 +135,7 @@ class Diagnostics:
         return sum(bias * swayed(level) for level, bias in (self.fitting_biases or {}).items())
 
     def _biased_by_fitting(
-        self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray
+        self, error: float, weights: np.ndarray, log_likelihoods: np.ndarray, is_stuck: bool
     ) -> str | None:
         if self.repeats_its_pilot:
             return "This run has its pilot's seed, so it repeats the pilot's bias. Use another."
@@ -147,6 +147,8 @@ class Diagnostics:
             f"Adaptation has probably biased log Z, by something like {bias:.2g}, which the error "
             "leaves out: the kernel was fitted to too few particles."
         )
+        if is_stuck:  # a fixed run would replay the same moves
+            return f"{cause} Mend the moves first: while they are stuck, that figure means little."
         if isinstance(self.record, Insertions):
             return f"{cause} Use more particles or more steps."
         return (
@@ -180,8 +182,8 @@ class Diagnostics:
             f"The moves are stuck at {is_stuck.sum()} of {is_stuck.size} levels, from level "
             f"{is_stuck.argmax() + 1}: most particles never moved there, with "
             f"{self.acceptance_rates[is_stuck].min():.2%} of steps accepted at worst. log Z may be "
-            "far off. Use more steps or a larger budget. In place of a plain walk, use "
-            "kernel=SelfTuning()."
+            "far off. In place of a plain walk, use kernel=SelfTuning(). Otherwise use more steps "
+            "or a larger budget."
         )
 
     def _few_families(self, error: float) -> str | None:

@@ -351,6 +351,10 @@ class RareEvent(Result):
             return ("No particle reached the event. Allow more calls.", *self._diagnostics.doubts)
         return tuple(each.replace("more particles or ", "") for each in super().warnings)
 
+    def __repr__(self) -> str:
+        unseen = "a mode that no particle found"
+        return super().__repr__().replace(unseen, "a route to the event that no draw found")
+
     def _headline(self) -> str:
         estimate = f"Probability = {self.probability:.3g} +/- {self.probability_error:.2g}"
         return f"{estimate}, from {self.n_evaluations:,} calls of the score"

@@ -156,7 +156,8 @@ def test_a_page_folds_its_set_up_figures_and_checks_but_no_output(notebook, site
         tags = cell.metadata.get("tags", [])
         fold = box.select_one("details.hide:not([open]):has(.cell_input)")
         if {"parameters", "check"} & set(tags) or re.match(r"(?s).*= Study\(", cell.source):
-            assert fold and "Show the code" in fold.summary.text, cell.source
+            prompt = "Show the check" if "check" in tags else "Show the code"
+            assert fold and prompt in fold.summary.text, cell.source
         elif "exercise" in tags:
             assert not fold, cell.source
         elif box.select("img") or "Borne out" in box.text:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from known_answers import Rejected, assert_mean, replicate
 from own_kernels import normal_model, spread, walk
+from scipy import stats
 
 import nsmc_lib as nsmc
 
@@ -170,3 +171,12 @@ def test_a_kernel_that_fits_little_is_left_in_peace(kernel):
 def test_easy_runs_are_left_in_peace(sampler):
     model = normal_model(3, 0.2)[0]
     assert not any(replicate(lambda rng: is_warned(sampler(model, 100, seed=rng)), 20))
+
+
+def test_a_fixed_run_is_advised_only_if_the_moves_that_it_would_replay_work():
+    model = nsmc.Model(lambda x: -50 * (x**2).sum(axis=1), [stats.norm()] * 10, vectorized=True)
+    kernels = [nsmc.RandomWalk(1), nsmc.RandomWalk(8)] * 10
+    runs = (nsmc.ata_smc(model, 60, seed=seed, kernel=each) for seed, each in enumerate(kernels))
+    texts = [" ".join(run.warnings) for run in runs if is_warned(run)]
+    found = {("moves are stuck" in text, "Report ta_smc" in text) for text in texts}
+    assert found == {(True, False), (False, True)}

@@ -31,7 +31,7 @@ def claims(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         finds_the_slab = shares.between(0.05, 0.15)
         cases = {
             "The t-test of Tables 2 and 4 finds no bias in NS-SMC": ~fixed["biased"],
-            "With MCMC and the smallest N, NS, NS* and ANS-SMC (both schemes) are biased": biased,
+            "With MCMC and the smallest N, NS, NS* and ANS-SMC (both tables) are biased": biased,
             "The median tempered run finds only the slab (0.05 Z to 0.15 Z)": finds_the_slab,
         }
     if factor := [tables[name] for name in ("table_3", "table_5") if name in tables]:
