@@ -32,7 +32,7 @@ import numpy as np
 from numba.core.typing.templates import infer_getattr, make_overload_method_template
 from numba.extending import overload, register_jitable
 
-from nsmc_lib.compiled.linking import HelperCompiler
+from nsmc_lib.compiled.linking import QuickCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,7 +40,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "ar
 # Inlining lets LLVM drop the particle loops where NS moves a single point. With `_nrt` off, a
 # function may not allocate, and pays for no reference counts.
 _INNER = _OPTIONS | {"forceinline": True, "_nrt": False}
-_HELPER: Any = dict(pipeline_class=HelperCompiler, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_QUICK = {"pipeline_class": QuickCompiler, "no_cfunc_wrapper": True}  # only C code would use one
+_HELPER: Any = _QUICK | {"no_cpython_wrapper": True}
 HELPER_OPTIONS: Any = _INNER | _HELPER
 _DECORATED = re.compile(rb"@(compiled|jitable|out_of_line|overridable|strict_math|vectorised)")
 _method_names: set[str] = set()
@@ -76,7 +77,7 @@ def _cached(function: Any, label: str = "", **options: Any) -> Any:
     """
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__qualname__}{label}_{_source_hash()}"
-    options["no_cfunc_wrapper"] = True  # only C code would use it, and it takes time to compile
+    options |= _QUICK
     with _jit_enabled():
         try:
             dispatcher: Any = numba.njit(copy, cache=True, **options)

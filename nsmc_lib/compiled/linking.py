@@ -1,7 +1,7 @@
-"""A quicker way to compile a helper that only other compiled code calls.
+"""Numba's compiler, less some needless work, so that a reader's first run is shorter.
 
-Numba turns each helper into machine code that nothing runs, since each caller gets its own copy.
-Skipping that shortens a reader's first run. This overrides private parts of Numba.
+A *helper* is a function that only compiled code calls. Each caller gets its own copy, so the helper
+needs no machine code of its own. This overrides private parts of Numba.
 """
 
 from types import SimpleNamespace
@@ -11,7 +11,15 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 
-class _HelperCode(JITCodeLibrary):
+class _Code(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """Numba would also set up an optimiser for each function that is only declared."""
+        module.data_layout = self._codegen._data_layout
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
+
+class _HelperCode(_Code):
     """A helper's LLVM code, ready to be copied into its callers. `name` is the helper's module."""
 
     def finalize(self) -> None:
@@ -30,7 +38,9 @@ class _HelperCode(JITCodeLibrary):
         return 0  # Numba's value for a function that has no machine code
 
 
-class HelperCompiler(Compiler):
+class QuickCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _HelperCode(self.state.targetctx.codegen(), function.__module__)
+        kind = _HelperCode if self.state.flags.no_cpython_wrapper else _Code
+        self.state.library = kind(self.state.targetctx.codegen(), function.__module__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)

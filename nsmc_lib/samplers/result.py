@@ -377,14 +377,14 @@ def normalise(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     top = -np.inf
     for log_weight in log_weights:
         top = max(top, log_weight)
-    weights = np.empty(log_weights.size)
-    if top == -np.inf:
-        weights[:] = 0.0
-        return weights, top
-    total = 0.0
+    weights, total = np.empty(log_weights.size), 0.0
     for i in range(weights.size):
-        below_top = log_weights[i] - top
-        weights[i] = exp(below_top) * (below_top > -700)
+        weights[i] = log_weights[i] - top if top > -np.inf else 0.0
+    if top == -np.inf:
+        return weights, top
+    # In place: with two arrays, the order of the sum would depend on where they lie in memory.
+    for i in range(weights.size):
+        weights[i] = exp(weights[i]) * (weights[i] > -700)
         total += weights[i]
     for i in range(weights.size):
         weights[i] /= total

@@ -104,6 +104,16 @@ def test_normalise_equals_scipy(others, finite):
     assert not weights[log_weights == -np.inf].any()
 
 
+@pytest.mark.parametrize("n", [8, 12, 20])
+def test_normalise_rounds_alike_wherever_its_arrays_lie(n):
+    """Keeping every array makes most outputs follow their inputs in memory."""
+    kept = []
+    for values in np.random.default_rng(1).normal(size=(300, n)):
+        answers = [(copy := values.copy(), *normalise(copy)) for _ in range(20)]
+        kept.append(answers)
+        assert {log_total for _, _, log_total in answers} == {normalise(values)[1]}
+
+
 @pytest.mark.parametrize("n", [0, 3])
 def test_normalise_with_no_weight_at_all(n):
     weights, log_total = normalise(np.full(n, -np.inf))

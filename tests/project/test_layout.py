@@ -104,7 +104,7 @@ def test_a_private_attribute_is_used_only_in_its_own_module():
         *(("nsmc_lib.evidence.estimate", n) for n in ("_families", "_design", "_design_numbers")),
         ("nsmc_lib.harness.page", "_repr_markdown_"),  # IPython's protocol
         ("nsmc_lib.compiled.jit", "_compiler"),  # Numba's, whose version is held
-        ("nsmc_lib.compiled.linking", "_get_module_for_linking"),  # likewise
+        *(("nsmc_lib.compiled.linking", n) for n in ("_get_module_for_linking", "_data_layout")),
         ("nsmc_lib.system.pool", "_exit"),  # os._exit
     }
 

@@ -20,14 +20,14 @@ def mean_and_root(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
     scales = np.empty(n)
     for i in range(n):
         scales[i] = np.sqrt(weights[i] / total)
-    mean, root, rows = np.empty(ndim), np.zeros((ndim, ndim)), np.empty((ndim, n))
+    mean, root, rows = np.empty(ndim), np.empty((ndim, ndim)), np.empty((ndim, n))
     for j in range(ndim):  # modified Gram-Schmidt on the centred rows
         row = rows[j]
         for i in range(n):
             row[i] = x[j, i] * scales[i]
         mean[j] = _project_out(row, scales)
-        for k in range(j):
-            root[j, k] = _project_out(row, rows[k])
+        for k in range(ndim):
+            root[j, k] = _project_out(row, rows[k]) if k < j else 0.0
         square = 0.0
         for i in range(n):
             square += row[i] * row[i]

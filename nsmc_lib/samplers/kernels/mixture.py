@@ -120,11 +120,13 @@ def _explain(
     z, top, total = np.empty((ndim, n)), np.empty(n), np.empty(n)
     for i in range(n):
         top[i], total[i] = -1e300, 0.0
-    distances, terms = np.zeros((shares.size, n)), np.empty((shares.size, n))
+    distances, terms = np.empty((shares.size, n)), np.empty((shares.size, n))
     log_constant = math.lgamma((degrees + ndim) / 2) - math.lgamma(degrees / 2)
     log_constant -= ndim / 2 * math.log(degrees * math.pi)
     for k in range(shares.size):
         log_height = log_constant + np.log(shares[k])
+        for i in range(n):
+            distances[k, i] = 0.0
         for j in range(ndim):  # forward substitution, for all the points at once
             log_height -= np.log(roots[k, j, j])
             for i in range(n):
