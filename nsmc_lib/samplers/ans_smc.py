@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from nsmc_lib import checks
-from nsmc_lib.compiled import Particles, strict_math
+from nsmc_lib.compiled import Particles
 from nsmc_lib.model import Model
 from nsmc_lib.samplers.adaptation import AdaptiveRun
 from nsmc_lib.samplers.limits import Headway, is_exhausted
@@ -171,19 +171,5 @@ def _order_statistic(log_likelihood: np.ndarray, ties: np.ndarray, k: int) -> Co
     ordered = log_likelihood.copy()
     ordered.partition(k - 1)
     level = ordered.item(k - 1)
-    n_tied, n_below = _gather_ties(level, log_likelihood, ties, ordered)
-    ordered[:n_tied].sort()
-    return Constraint(level, ordered.item(k - 1 - n_below))
-
-
-@strict_math
-def _gather_ties(
-    level: float, log_likelihood: np.ndarray, ties: np.ndarray, out: np.ndarray
-) -> tuple[int, int]:
-    """Put V of the particles tied at `level` first in `out`. Returns the counts tied and below."""
-    n_tied = n_below = 0
-    for i in range(ties.size):
-        out[n_tied] = ties[i]
-        n_tied += log_likelihood[i] == level
-        n_below += log_likelihood[i] < level
-    return n_tied, n_below
+    (tied := ties[log_likelihood == level]).sort()
+    return Constraint(level, tied.item(k - 1 - np.count_nonzero(log_likelihood < level)))
